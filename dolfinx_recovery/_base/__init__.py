@@ -1,0 +1,1 @@
+"""What all methods stand on. Nothing here is public, and nothing here imports a method."""

@@ -1,0 +1,109 @@
+"""Compile C source to a shared library, through a cache that many jobs can share."""
+
+import atexit
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sysconfig
+import tempfile
+from pathlib import Path
+
+from dolfinx import jit
+
+HEADERS = Path(__file__).parent
+
+_FLAGS = ("-std=gnu11", "-O2", "-fno-math-errno", "-fPIC", "-shared", "-Wno-psabi")
+# Linking with these changes the rounding of the whole process, and they remove tests for NaN.
+_UNSAFE = ("-ffast-math", "-Ofast", "-funsafe-math-optimizations", "-ffinite-math-only")
+
+
+def cache_folder() -> Path:
+    """DOLFINx's cache folder, or a temporary one if that cannot be written."""
+    folder = _configured_folder()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError:
+        return _temporary_folder()
+    return folder
+
+
+def shared_library(source: Path, defines: dict[str, int]) -> Path:
+    """The library of a source file with these compile-time constants, compiled if need be."""
+    command = [*_compiler(), *_FLAGS, *(f"-D{name}={value}" for name, value in defines.items())]
+    flags = [flag for flag in shlex.split(os.environ.get("CFLAGS", "")) if flag not in _UNSAFE]
+    texts = [source, *sorted(source.parent.glob("*.h")), *sorted(HEADERS.glob("*.h"))]
+    key = repr((command, flags, _processor(), [text.read_bytes() for text in texts]))
+    stem = f"recovery_{source.stem}_{_digest(key.encode())}"
+    if library := _find(_configured_folder(), stem) or _find(cache_folder(), stem):
+        return library
+
+    folder = cache_folder()
+    with tempfile.TemporaryDirectory(dir=folder) as scratch:
+        output = Path(scratch, "kernel.so")
+        _compile(command, [*flags, f"-I{HEADERS}", str(source), "-o", str(output), "-lm"])
+        # The name holds the checksum, because loading a damaged library can crash the process.
+        # The rename is atomic, so other jobs see the whole file or none.
+        return output.replace(folder / f"{stem}_{_digest(output.read_bytes())}.so")
+
+
+def _find(folder: Path, stem: str) -> Path | None:
+    for path in folder.glob(f"{stem}_*.so"):
+        if os.access(path, os.R_OK) and path.stem.endswith(_digest(path.read_bytes())):
+            return path
+    return None
+
+
+def _compile(command: list[str], arguments: list[str]) -> None:
+    # CFLAGS come later, so a -march there wins. Not every compiler knows -march=native.
+    for target in (["-march=native"], []):
+        result = subprocess.run([*command, *target, *arguments], capture_output=True, text=True)
+        if result.returncode == 0:
+            return
+    raise RuntimeError(
+        f"the C compiler failed on a kernel. It must be GCC or Clang: check CC and CFLAGS.\n"
+        f"{shlex.join(result.args)}\n{result.stderr}"
+    )
+
+
+def _compiler() -> list[str]:
+    chosen = os.environ.get("CC")
+    candidates = [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]
+    for name, *options in map(shlex.split, candidates):
+        if path := shutil.which(name):
+            # As a macro, the compiler's identity is part of the command and so of the cache key.
+            identity = f"{Path(path).resolve()} {Path(path).stat().st_size}"
+            return [path, *options, f"-DCOMPILER_{_digest(identity.encode())}"]
+    raise RuntimeError(
+        f"no C compiler was found (tried {', '.join(candidates)}). Kernels are compiled on first "
+        "use: install GCC or Clang, or name one in the environment variable CC."
+    )
+
+
+def _configured_folder() -> Path:
+    return Path(jit.get_options()["cache_dir"])
+
+
+@functools.cache
+def _temporary_folder() -> Path:
+    folder = tempfile.mkdtemp(prefix="dolfinx_recovery_")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(folder)
+
+
+@functools.cache
+def _processor() -> str:
+    """The CPU's features. Unlike nodes of a cluster share one home folder, and so one cache."""
+    try:
+        with open("/proc/cpuinfo") as lines:
+            return next(line for line in lines if line.startswith(("flags", "Features", "cpu\t")))
+    except (OSError, StopIteration):
+        return f"{platform.machine()} {platform.node()}"
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:20]

@@ -1,0 +1,79 @@
+"""Reference cells: quadrature rules, orthonormal polynomials and facets."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+from basix import CellType
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A quadrature rule on a reference cell."""
+
+    points: np.ndarray
+    weights: np.ndarray
+
+
+@functools.cache
+def quadrature(cell: CellType, degree: int) -> Rule:
+    """Basix's rule of at least this degree whose weights are all positive."""
+    rule = Rule(*basix.make_quadrature(cell, degree))
+    return rule if rule.weights.min() > 0 else quadrature(cell, degree + 1)
+
+
+def orthonormal(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of P_degree or Q_degree, ``(modes, points)``. Mode 0 is constant."""
+    points = np.ascontiguousarray(points)
+    return basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
+
+
+def projector(cell: CellType, degree: int, rule: Rule) -> np.ndarray:
+    """The matrix from values at a rule's points to coefficients in the `orthonormal` basis."""
+    return np.ascontiguousarray(orthonormal(cell, degree, rule.points) * rule.weights)
+
+
+@functools.cache
+def lagrange(cell: CellType, degree: int) -> Any:
+    """The Basix element that DOLFINx means by ``("Lagrange", degree)``."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
+
+
+def expand(element: Any, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """An element's basis functions and their derivatives, in the `orthonormal` basis.
+
+    Returns:
+        Arrays of shape ``(components, modes, dofs)`` and ``(dim, components, modes, dofs)``.
+    """
+    rule = quadrature(element.cell_type, degree + element.embedded_superdegree)
+    values = element.tabulate(1, rule.points).transpose(0, 3, 1, 2)
+    coefficients = tidy(projector(element.cell_type, degree, rule) @ values)
+    return coefficients[0], coefficients[1:]
+
+
+def tidy(table: np.ndarray) -> np.ndarray:
+    """A contiguous table in which entries that are rounding errors are zero."""
+    noise = np.abs(table) < 1e-14 * np.abs(table).max(initial=0)
+    return np.ascontiguousarray(np.where(noise, 0.0, table))
+
+
+def facet_type(cell: CellType) -> CellType:
+    """The type of a cell's facets."""
+    return basix.cell.subentity_types(cell)[-2][0]
+
+
+def onto_facets(cell: CellType, points: np.ndarray) -> np.ndarray:
+    """Points of the reference facet on each facet of a cell, ``(facets, points, dim)``."""
+    corners = basix.geometry(cell)[basix.topology(cell)[-2]]
+    return corners[:, :1] + points @ (corners[:, 1 : points.shape[1] + 1] - corners[:, :1])
+
+
+@functools.cache
+def facet_normals(cell: CellType) -> np.ndarray:
+    """Outward normals, each as long as its facet is larger than the reference facet."""
+    scales = basix.cell.facet_jacobians(cell)
+    sizes = np.sqrt(np.linalg.det(scales.transpose(0, 2, 1) @ scales))
+    return np.ascontiguousarray(basix.cell.facet_outward_normals(cell) * sizes[:, None])

@@ -1,0 +1,1 @@
+"""Ready-made problems: UFL forms, and nothing else."""

@@ -1,0 +1,26 @@
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+from mpi4py import MPI
+
+import pytest
+from dolfinx.mesh import GhostMode
+
+
+@pytest.fixture(params=[GhostMode.none, GhostMode.shared_facet], ids=lambda mode: mode.name)
+def ghost_mode(request):
+    return request.param
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    """Under MPI, end the job at the first failure: the other ranks would wait for ever."""
+    report = yield
+    if report.failed and MPI.COMM_WORLD.size > 1:
+        message = f"\nFAILED {item.nodeid} on rank {MPI.COMM_WORLD.rank}\n{report.longreprtext}\n"
+        item.config.pluginmanager.getplugin("capturemanager").suspend_global_capture(in_=True)
+        os.write(2, message.encode())
+        MPI.COMM_WORLD.Abort(1)
+    return report
