@@ -2,8 +2,15 @@
 
 from typing import Any
 
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
 import numpy as np
-from dolfinx.mesh import Mesh
+import ufl
+from dolfinx.mesh import GhostMode, Mesh
+
+from dolfinx_recovery._base.requirements import DOLFINX_VERSION
 
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
@@ -21,3 +28,48 @@ def coordinate_element(mesh: Mesh) -> Any:
 def unwrapped(wrapper: Any) -> Any:
     """The C++ object behind a DOLFINx object. Versions differ in which objects they wrap."""
     return getattr(wrapper, "_cpp_object", wrapper)
+
+
+def linear_mesh(mesh: Mesh, x: np.ndarray) -> Mesh:
+    """A mesh of straight simplices that shares a mesh's topology, with its nodes at ``x``."""
+    geometry, dim = mesh.geometry, mesh.topology.dim
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(geometry.dim,))
+    # The C++ classes, since create_geometry takes another kind of element from 0.11 on.
+    linear = dolfinx.cpp.mesh.Geometry_float64(
+        geometry.index_map(),
+        np.ascontiguousarray(geometry_dofmap(mesh)[:, : dim + 1]),
+        unwrapped(dolfinx.fem.coordinate_element(element.basix_element)),
+        np.ascontiguousarray(x[:, : geometry.dim]),
+        geometry.input_global_indices,
+    )
+    joined = dolfinx.cpp.mesh.Mesh_float64(mesh.comm, unwrapped(mesh.topology), linear)
+    return Mesh(joined, ufl.Mesh(element))
+
+
+def cell_partitioner(ghost_mode: GhostMode, destinations: Any = None) -> Any:
+    """DOLFINx's partitioner, or one that takes the ranks of cells from a function."""
+    first = () if destinations is None else (destinations,)
+    cells_of_a_facet = (2,) if DOLFINX_VERSION >= (0, 11) else ()
+    return dolfinx.cpp.mesh.create_cell_partitioner(*first, ghost_mode, *cells_of_a_facet)
+
+
+def refine(
+    mesh: Mesh, edges: np.ndarray, ghost_mode: GhostMode, rebalance: bool
+) -> tuple[Mesh, np.ndarray]:
+    """The refined mesh, and the parent of each child that this rank cut, before children moved."""
+    partitioner = None
+    if mesh.comm.size > 1 and (rebalance or ghost_mode != GhostMode.none):
+        partitioner = cell_partitioner(ghost_mode, None if rebalance else _stay_with_ghosts)
+    option = dolfinx.mesh.RefinementOption.parent_cell
+    return dolfinx.mesh.refine(mesh, edges, partitioner, option)[:2]
+
+
+def _stay_with_ghosts(comm: MPI.Comm, _parts: int, neighbours: Any, _ghosted: bool) -> Any:
+    """Each cell's ranks: this one, then its neighbours'. DOLFINx 0.9 has no such partitioner."""
+    count = len(neighbours.offsets) - 1
+    ranks = np.searchsorted(np.cumsum(comm.allgather(count)), neighbours.array, side="right")
+    cells = np.repeat(np.arange(count), np.diff(neighbours.offsets))
+    cells, ranks = np.divmod(np.unique((cells * comm.size + ranks)[ranks != comm.rank]), comm.size)
+    destinations = np.insert(np.full(count, comm.rank, dtype=np.int32), cells + 1, ranks)
+    offsets = np.arange(count + 1) + np.searchsorted(cells, np.arange(count + 1))
+    return dolfinx.cpp.graph.AdjacencyList_int32(destinations, offsets.astype(np.int32))

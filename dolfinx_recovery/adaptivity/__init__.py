@@ -1,0 +1,7 @@
+"""Marking, refinement that carries tags and Functions, and the loop that solves to a tolerance."""
+
+from dolfinx_recovery.adaptivity.loop import Adaptation, adapt
+from dolfinx_recovery.adaptivity.marking import mark
+from dolfinx_recovery.adaptivity.refinement import Refinement, refine
+
+__all__ = ["Adaptation", "Refinement", "adapt", "mark", "refine"]

@@ -1,0 +1,131 @@
+"""Refine a mesh, with its tags and Functions."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx import fem
+from dolfinx.mesh import CellType, Mesh, MeshTags
+
+from dolfinx_recovery._base import compat
+from dolfinx_recovery._base.checks import check_mesh, check_tags, communicator, describe
+from dolfinx_recovery._base.collective import anywhere, reduce, together
+from dolfinx_recovery._base.geometry import Geometry
+from dolfinx_recovery.adaptivity.cutting import cut, too_small
+from dolfinx_recovery.adaptivity.transfer import (
+    check_transferable,
+    transfer_function,
+    transfer_tags,
+)
+
+_SIMPLICES = (CellType.interval, CellType.triangle, CellType.tetrahedron)
+
+
+class Refinement(NamedTuple):
+    """What `refine` returns.
+
+    Attributes:
+        mesh: The refined mesh.
+        tags: The tags on it, in the order given.
+        functions: The Functions on it, in the order given.
+    """
+
+    mesh: Mesh
+    tags: tuple[MeshTags, ...]
+    functions: tuple[fem.Function, ...]
+
+
+def refine(
+    mesh: Mesh,
+    cells: npt.ArrayLike,
+    *,
+    tags: Sequence[MeshTags] = (),
+    functions: Sequence[fem.Function] = (),
+    rebalance: bool = True,
+) -> Refinement:
+    """Halve the edges of some cells, and carry tags and Functions to the new mesh.
+
+    Other cells are cut as far as is needed to keep the mesh conforming.
+
+    Args:
+        mesh: A mesh of straight intervals, triangles or tetrahedra.
+        cells: Local indices of the cells to refine, such as `mark` returns.
+        tags: Tags of cells, facets, edges or vertices. The pieces of an entity inherit its tag.
+        functions: Lagrange or DG Functions of any degree and shape. They are unchanged to rounding.
+        rebalance: Whether to partition the new mesh afresh. If not, cells stay with their parents.
+
+    Returns:
+        The new mesh, tags and Functions, under their old names. The mesh has the old one's ghost
+        mode, and a geometry of degree 1.
+
+    Note:
+        Collective. The new cells do not depend on the partition, but their numbering does.
+    """
+    comm = communicator(mesh)
+    with together(comm):
+        check_mesh(mesh)
+        indices = _cell_indices(mesh, cells)
+        _check_list(functions, "functions")
+        for k, function in enumerate(functions):
+            check_transferable(function, mesh, f"functions[{k}]")
+    check_refinable(mesh, tags)
+    _check_same(comm, [len(functions), bool(rebalance)], "functions and rebalance")
+    if too_small(mesh, indices):
+        raise ValueError(
+            "a cell is too small to be refined in double precision. Stop here, or move the mesh "
+            "so that its smallest cells are near the origin, where floats are denser."
+        )
+    lineage = cut(mesh, indices, rebalance)
+    return Refinement(
+        lineage.fine,
+        tuple(transfer_tags(each, lineage) for each in tags),
+        tuple(transfer_function(function, lineage) for function in functions),
+    )
+
+
+def check_refinable(mesh: Any, tags: Any) -> None:
+    """Require a mesh of straight simplices, and a list of its tags. Collective."""
+    with together(communicator(mesh)):
+        check_mesh(mesh)
+        if mesh.topology.cell_type not in _SIMPLICES:
+            raise NotImplementedError(
+                f"DOLFINx cannot refine a {mesh.topology.cell_type.name} mesh locally: use "
+                "triangles or tetrahedra."
+            )
+        if not np.isfinite(mesh.geometry.x).all():
+            raise ValueError("the mesh has NaN or infinite coordinates: check how it was moved.")
+        _check_list(tags, "tags")
+        for k, each in enumerate(tags):
+            check_tags(each, mesh, f"the tags at position {k}")
+    _check_same(mesh.comm, [len(tags)], "tags")
+    if compat.coordinate_element(mesh).degree > 1 and Geometry(mesh).curved:
+        raise NotImplementedError(
+            "refining would straighten the mesh's curved cells, and so change the domain. Start "
+            "from a mesh of straight cells that is fine enough along the curved boundary."
+        )
+
+
+def _cell_indices(mesh: Mesh, cells: Any) -> np.ndarray:
+    indices, index_map = np.asarray(cells), mesh.topology.index_map(mesh.topology.dim)
+    if indices.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
+        raise TypeError(
+            "cells must be a list or an array of whole numbers: use mark for an estimate, and "
+            "np.flatnonzero for a mask."
+        )
+    count = index_map.size_local + index_map.num_ghosts
+    if ((indices < 0) | (indices >= count)).any():
+        raise ValueError(f"cells must be local indices of this mesh, from 0 to {count - 1}.")
+    return indices.astype(np.int32)
+
+
+def _check_list(items: Any, name: str) -> None:
+    if not isinstance(items, Sequence):
+        raise TypeError(f"{name} must be a list, even of one, got {describe(items)}.")
+
+
+def _check_same(comm: MPI.Comm, numbers: list[int], name: str) -> None:
+    if anywhere(comm, reduce(comm, numbers, MPI.MAX) != numbers):
+        raise ValueError(f"the ranks differ in {name}: pass the same on all, even on empty ones.")

@@ -1,0 +1,95 @@
+"""Carry tags and Functions from a mesh to its refinement."""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh, MeshTags, meshtags
+
+from dolfinx_recovery._base.checks import check_function
+from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.halo import Halo, cell_entities
+from dolfinx_recovery.adaptivity.lineage import Lineage
+
+
+def transfer_tags(tags: MeshTags, lineage: Lineage) -> MeshTags:
+    """Give each piece of a tagged entity that entity's tag. Collective."""
+    fine, dim = lineage.fine, tags.dim
+    tagged, values = _spread(tags, lineage.halo)
+    if dim == fine.topology.dim:
+        entities = np.flatnonzero(lineage.fetch(tagged)[lineage.parents])
+        found = lineage.fetch(values)[lineage.parents[entities]]
+    else:
+        coarse_entities = cell_entities(lineage.coarse, dim)
+        tagged, values = (lineage.fetch(rows[coarse_entities]) for rows in (tagged, values))
+        cells = np.flatnonzero(tagged.any(axis=1)[lineage.parents])
+        parents, hosts = lineage.parents[cells, None], _hosts(lineage, cells, dim)
+        pieces = (hosts >= 0) & (tagged[parents, hosts] > 0)
+        entities, first = np.unique(cell_entities(fine, dim)[cells][pieces], return_index=True)
+        found = values[parents, hosts][pieces][first]
+        fine.topology.create_connectivity(dim, fine.topology.dim)  # measures and writers need it
+    result = meshtags(fine, dim, entities.astype(np.int32), found.astype(tags.values.dtype))
+    result.name = tags.name
+    return result
+
+
+def _spread(tags: MeshTags, halo: Halo) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each entity has a tag, and which. One rank that tags a shared entity is enough."""
+    star = halo.ghosts(halo.mesh.topology.index_map(tags.dim))
+    tagged = np.zeros(star.roots + star.leaves, dtype=np.int32)
+    values = np.zeros(len(tagged), dtype=np.float64 if tags.values.dtype.kind == "f" else np.int64)
+    tagged[tags.indices], values[tags.indices] = 1, tags.values
+    offered, roots = star.gather(tagged[star.roots :])
+    missing = offered > tagged[roots]
+    values[roots[missing]] = star.gather(values[star.roots :])[0][missing]
+    tagged[roots[missing]] = 1
+    star.forward(tagged)
+    star.forward(values)
+    return tagged, values
+
+
+def _hosts(lineage: Lineage, cells: np.ndarray, dim: int) -> np.ndarray:
+    """For each entity of some fine cells, the parent's entity that it is a piece of, or -1."""
+    entities = np.array(basix.topology(lineage.fine.basix_cell())[dim])
+    # A set of the parent's vertices is a number, with a bit for each.
+    bits = 1 << np.arange(lineage.places.shape[1])
+    between = ((lineage.places > 0) @ bits)[lineage.vertex_places(cells)]
+    hosts = np.full(2 * bits[-1], -1)
+    hosts[bits[entities].sum(axis=1)] = np.arange(len(entities))
+    return hosts[np.bitwise_or.reduce(between[:, entities], axis=2)]
+
+
+def check_transferable(function: Any, mesh: Mesh, name: str) -> None:
+    """Require a Lagrange or DG Function on a mesh. Does not communicate."""
+    check_function(function, name)
+    if function.function_space.mesh.ufl_domain() != mesh.ufl_domain():
+        raise ValueError(f"{name} belongs to another mesh: pass Functions of the mesh to refine.")
+    element = function.ufl_element()
+    if element.is_mixed or element.element_family != basix.ElementFamily.P:
+        raise NotImplementedError(
+            f"{name} is not a Lagrange or DG Function, and only those are carried. Pass the parts "
+            "of a mixed Function one by one, and interpolate other elements into a DG space."
+        )
+
+
+def transfer_function(function: fem.Function, lineage: Lineage) -> fem.Function:
+    """The same function in the refined space, which holds the coarse one. Collective."""
+    element = function.ufl_element()
+    result = real_function(fem.functionspace(lineage.fine, element), function.name)
+    scalar, dofmap = element.basix_element, result.function_space.dofmap
+    old = lineage.fetch(_cell_dofs(function, lineage.halo).reshape(-1, scalar.dim, dofmap.bs))
+    new = result.x.array.reshape(-1, dofmap.bs)
+    for vertices, cells in lineage.shapes:
+        points = vertices[0] + scalar.points @ (vertices[1:] - vertices[0])
+        matrix = scalar.interpolation_matrix @ scalar.tabulate(0, points)[0, :, :, 0]
+        new[dofmap.list[cells]] = matrix @ old[lineage.parents[cells]]
+    result.x.scatter_forward()
+    return result
+
+
+def _cell_dofs(function: fem.Function, halo: Halo) -> np.ndarray:
+    """The dof values of each owned cell, as their owners have them: ghosts may be out of date."""
+    dofmap = function.function_space.dofmap
+    values = halo.ghosts(dofmap.index_map).extend(function.x.array.reshape(-1, dofmap.index_map_bs))
+    return values.reshape(-1, dofmap.bs)[dofmap.list[: halo.owned]]
