@@ -1,0 +1,90 @@
+"""The operators G and G~ of Durán, Muschietti and Rodríguez (1991), for P1 on triangles."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dolfinx_recovery._base.patches import Patches
+from dolfinx_recovery.recovery import lists
+from dolfinx_recovery.recovery.cover import adjugate
+from dolfinx_recovery.recovery.fit import Fit, Samples
+from dolfinx_recovery.recovery.layout import CellPatches, Targets
+from dolfinx_recovery.recovery.matrix import Rows
+from dolfinx_recovery.recovery.nodes import Nodes
+
+# The reference triangle's vertices, and then the far vertex of the neighbour opposite each.
+_PATCH = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [-1, 1], [1, -1]], dtype=float)
+_MIDPOINTS = np.array([[0.5, 0.5], [0, 0.5], [0.5, 0]])
+_FOLDING = 0.21  # a map that shrinks areas to less than this is about to fold
+
+
+class IsoparametricGradient:
+    """The gradient of the isoparametric quadratic through a cell's patch of six vertices.
+
+    For a result of degree 2 this is G, at its nodes. For one of degree 1 it is G~, which equals G
+    at the midpoints of the edges: there, G is the area-weighted mean of the two cells' gradients.
+    Where a neighbour is missing or the quadratic map folds, the cell fit stands in.
+    """
+
+    def __init__(self, source: Nodes, result: Nodes) -> None:
+        cover, linear = source.cover, result.element.degree == 1
+        cover.inverse_jacobians(_MIDPOINTS)  # refuses flat cells
+        reference, owned = _MIDPOINTS if linear else result.reference, cover.halo.owned
+        self._count, self._nodes = result.count, result.cells[:owned]
+        self._to_nodes = np.linalg.inv(result.element.tabulate(0, reference)[0, :, :, 0])
+
+        own, across = source.cells[:owned], cover.neighbours[:owned]
+        far = source.cells[across].sum(axis=2) - own.sum(axis=1, keepdims=True) + own
+        self._stencil = np.hstack([own, np.where(across < 0, own, far)]).astype(np.int32)
+        x, slopes = source.points[self._stencil] - source.points[own[:, :1]], _slopes(reference)
+        adjugates, areas = adjugate(np.einsum("cnd,qnr->cqdr", x, slopes, optimize=True))
+        sound = across >= 0
+        if not linear:
+            unfolded = areas / adjugate(x[:, 1:3])[1][:, None] > _FOLDING
+            sound = np.repeat((sound.all(axis=1) & unfolded.all(axis=1))[:, None], 6, axis=1)
+        scales = np.divide(1, areas, out=np.zeros_like(areas), where=sound)
+        self._slopes, self._inverses = slopes, adjugates * scales[..., None, None]
+
+        numbers, points = cover.scatter(reference, owned)
+        targets = Targets(lists.rows_of(numbers), 1.0 - sound.ravel(), points)
+        layout = CellPatches(cover, np.flatnonzero(~sound.all(axis=1)).astype(np.int32))
+        self._fit = Fit(layout, Samples(source.cells, source.points), targets, 2, gradient=True)
+        self.plan = self._fit.plan
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """This rank's share of the gradient, ``(nodes, components, dim)``."""
+        local = values[self._stencil] - values[self._stencil[:, :1]]
+        gradients = np.einsum("cnk,qnr->cqkr", local, self._slopes, optimize=True) @ self._inverses
+        gradients += self._fit(values).reshape(gradients.shape)
+        result = np.zeros((self._count, values.shape[1], 2))
+        result[self._nodes] = np.einsum("nq,cqkd->cnkd", self._to_nodes, gradients, optimize=True)
+        return result
+
+    def rows(self) -> Iterator[Rows]:
+        """This rank's share of the matrix, after `plan`."""
+        size = len(self._to_nodes)
+        weights = np.einsum("mq,cqnd->cmnd", self._to_nodes, self._slopes @ self._inverses)
+        columns = lists.rows_of(np.repeat(self._stencil, size, axis=0))
+        yield Rows(self._nodes.ravel(), columns, weights.reshape(-1, 2))
+        for rows in self._fit.rows():  # a cell's rows stay together, and have the same columns
+            cells, points = np.divmod(rows.nodes, size)
+            for node, shares in enumerate(self._to_nodes):
+                yield Rows(
+                    self._nodes[cells, node],
+                    rows.columns,
+                    _scaled(rows.weights, rows.columns, shares[points]),
+                )
+
+
+def _scaled(weights: np.ndarray, columns: Patches, factors: np.ndarray) -> np.ndarray:
+    return weights * np.repeat(factors, np.diff(columns.offsets))[:, None]
+
+
+def _slopes(reference: np.ndarray) -> np.ndarray:
+    """The gradients of the patch's quadratic nodal basis, ``(points, 6, 2)``."""
+    x, y = _PATCH.T
+    coefficients = np.linalg.inv(np.stack([x**0, x, y, x * x, x * y, y * y], axis=1))
+    x, y = reference.T
+    zero, one = 0 * x, x**0
+    slopes = np.array([[zero, one, zero, 2 * x, y, zero], [zero, zero, one, zero, x, 2 * y]])
+    return np.einsum("rmq,mn->qnr", slopes, coefficients)

@@ -1,0 +1,207 @@
+"""The least-squares fit that all methods share. Each hands it patches, samples and targets."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dolfinx_recovery._base.collective import largest, total, warn
+from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.patches import BATCH, Patches
+from dolfinx_recovery.recovery import lists
+from dolfinx_recovery.recovery.layout import Group, Layout, Targets
+from dolfinx_recovery.recovery.matrix import Rows
+
+# A fit is well determined if no monomial is nearer than this, in the mean square over the samples,
+# to a sum of those before it. The patch is scaled first, so that the monomials are of order one.
+_TOLERANCE = 1.1e-3
+_CHUNK_ENTRIES = 2**18
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What makes samples of a vector field: weighted sums of its component along a direction.
+
+    Attributes:
+        sites: For each sample, its row of points.
+        rules: For each sample, its row of ``weights``.
+        weights: Shape ``(rules, points)``.
+        directions: Shape ``(samples, points, components)``, or one point if they do not turn.
+    """
+
+    sites: np.ndarray
+    rules: np.ndarray
+    weights: np.ndarray
+    directions: np.ndarray
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Linear functionals of a field, on owned and halo cells.
+
+    Attributes:
+        cells: The samples of each cell. One that several cells share counts once in a patch.
+        points: The point of each sample or, with ``sums``, the points of each site.
+        sums: How the points are combined. Without it, a sample is a point value of a scalar.
+    """
+
+    cells: np.ndarray
+    points: np.ndarray
+    sums: Sums | None = None
+
+    @property
+    def count(self) -> int:
+        """The number of samples."""
+        return len(self.points if self.sums is None else self.sums.sites)
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """Patches that are fitted together. Only fits of at least the degree ``least`` are used."""
+
+    centres: np.ndarray
+    samples: Patches
+    least: int
+    degrees: np.ndarray = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degrees", np.empty(len(self.centres), dtype=np.int8))
+
+    def part(self, which: np.ndarray, least: int) -> "_Stage":
+        return _Stage(self.centres[which], lists.take(self.samples, which), least)
+
+    def arguments(self) -> dict[str, Any]:
+        samples = self.samples
+        batches = {"length": len(samples.batches), "batches": samples.batches}
+        return batches | {"offsets": samples.offsets, "entries": samples.entries}
+
+
+class Fit:
+    """Polynomials fitted on patches and summed at targets. Collective, but moves no values.
+
+    The first call finds how far each patch must grow, and later calls use the same patches.
+
+    Args:
+        layout: The patches.
+        samples: What is fitted.
+        targets: Where the fits are wanted.
+        degree: The total degree of the polynomials.
+        gradient: Whether the gradient of a scalar fit is wanted, rather than its value.
+    """
+
+    def __init__(
+        self, layout: Layout, samples: Samples, targets: Targets, degree: int, gradient: bool
+    ) -> None:
+        self._layout, self._samples, self._targets, self._degree = layout, samples, targets, degree
+        self._stages: list[_Stage] | None = None
+        dim, sums = samples.points.shape[-1], samples.sums
+        width = 1 if sums is None else sums.directions.shape[-1]
+        self._outputs, self._unknowns = (
+            dim if gradient else width,
+            math.comb(degree + dim, dim) * width,
+        )
+        tables = {name: getattr(sums, name, None) for name in Sums.__dataclass_fields__} | {
+            "points": samples.points,
+            "turns": 1 if sums is None else sums.directions.shape[1],
+            "target_offsets": targets.lists.offsets,
+            "target_nodes": targets.lists.entries,
+            "target_weights": targets.weights,
+            "target_points": targets.points,
+            "tolerance": _TOLERANCE,
+            "gradient": gradient,
+        }
+        points = 1 if sums is None else sums.weights.shape[1]
+        self._kernels = Kernels(
+            layout.cover.comm, __file__, tables, DIM=dim, DEGREE=degree, WIDTH=width, POINTS=points
+        )
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        """This rank's share of the result, ``(nodes, columns, outputs)``.
+
+        Args:
+            values: The values of the samples, with a column for each field.
+        """
+        result = np.zeros((len(self._targets.points), values.shape[1], self._outputs))
+        if self._stages is None:
+            groups = self._layout.groups()
+            self._stages = [s for group in groups for s in self._grow(group, values, result)]
+            self._warn_if_lowered(self._stages)
+        else:
+            for stage in self._stages:
+                self._run(stage, values, result)
+        return result
+
+    def plan(self) -> None:
+        """Find the patches now, rather than in the first call."""
+        self(np.empty((self._samples.count, 0)))
+
+    def rows(self) -> Iterator[Rows]:
+        """This rank's share of the matrix from samples to nodes, in chunks. Needs the patches."""
+        assert self._stages is not None
+        for stage in self._stages:
+            used = np.flatnonzero(stage.degrees >= stage.least)
+            step = max(_CHUNK_ENTRIES // (stage.samples.largest * self._targets.lists.largest), 8)
+            for start in range(0, len(used), step):
+                yield self._linearise(stage.part(used[start : start + step], stage.least))
+
+    def _grow(self, start: Group, values: np.ndarray, result: np.ndarray) -> list[_Stage]:
+        """Fit on a group's patches, and again on larger ones where the fit is not determined."""
+        stages: list[_Stage] = []
+        group: Group | None = start
+        while group is not None and len(group.centres) > 0:
+            samples = lists.unite(group.cells, self._samples.cells, self._samples.count)
+            stages.append(_Stage(group.centres, samples, self._degree))
+            self._run(stages[-1], values, result)
+            failed = np.flatnonzero(stages[-1].degrees < self._degree)
+            if len(failed) == 0:
+                return stages
+            left, group = group.centres[failed], self._layout.grown(group, failed)
+        if not stages:
+            return stages
+        # What is left takes the highest degree that it can, on the smallest patch that allows it.
+        rows = [np.searchsorted(stage.centres, left) for stage in stages]
+        best = np.argmax([stage.degrees[r] for stage, r in zip(stages, rows, strict=True)], axis=0)
+        lowered = [stages[k].part(rows[k][best == k], 0) for k in np.unique(best)]
+        for stage in lowered:
+            self._run(stage, values, result)
+        return stages + lowered
+
+    def _run(self, stage: _Stage, values: np.ndarray, result: np.ndarray) -> None:
+        self._kernels.fit(
+            **stage.arguments(),
+            centres=stage.centres,
+            least=stage.least,
+            columns=values.shape[1],
+            values=values,
+            work=np.empty((values.shape[1], self._unknowns, BATCH)),
+            degrees=stage.degrees,
+            result=result,
+        )
+
+    def _linearise(self, stage: _Stage) -> Rows:
+        nodes = lists.take(self._targets.lists, stage.centres)
+        counts = np.diff(nodes.offsets)
+        columns = lists.take(stage.samples, np.repeat(np.arange(len(counts)), counts))
+        weights = np.empty((len(columns.entries), self._outputs))
+        self._kernels.linearise(
+            **stage.arguments(),
+            centres=stage.centres,
+            starts=columns.offsets[nodes.offsets],
+            work=np.empty((stage.samples.largest, self._unknowns, BATCH)),
+            result=weights,
+        )
+        return Rows(nodes.entries, columns, weights)
+
+    def _warn_if_lowered(self, stages: list[_Stage]) -> None:
+        comm, lowered = self._layout.cover.comm, [s.degrees for s in stages if s.least == 0]
+        if count := int(total(comm, [len(degrees) for degrees in lowered])):
+            lost = int(largest(comm, [self._degree - degrees.min() for degrees in lowered]))
+            if lost > self._degree:
+                raise ValueError("the mesh has cells too flat to fit even a constant: repair it.")
+            warn(
+                f"the mesh, or a region of it, is too small or too thin for a fit of degree "
+                f"{self._degree} on {count} of its patches. The degree is lowered there, to "
+                f"{self._degree - lost} at the least. Refine the mesh for the full accuracy."
+            )

@@ -1,0 +1,136 @@
+"""Which cells each patch starts with, how it grows, and where its fit is used."""
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_recovery._base.patches import Patches
+from dolfinx_recovery._base.reference import lagrange
+from dolfinx_recovery.recovery import lists
+from dolfinx_recovery.recovery.cover import REACH, Cover
+
+
+@dataclass(frozen=True)
+class Group:
+    """Patches that reach at most ``reach`` layers from their centres, which are sorted."""
+
+    centres: np.ndarray
+    cells: Patches
+    reach: int
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Where fits are used. The result at a node is the weighted sum of all that list it.
+
+    Attributes:
+        lists: The nodes of each centre.
+        weights: A weight for each entry of the lists.
+        points: The coordinates of the nodes.
+    """
+
+    lists: Patches
+    weights: np.ndarray
+    points: np.ndarray
+
+
+class Layout:
+    """The patches that this rank fits. Making one is collective, and using it is not."""
+
+    def __init__(self, cover: Cover) -> None:
+        self.cover = cover
+        self._vertices, self._owned = cover.vertices()
+
+    def groups(self) -> Iterator[Group]:
+        """The patches before they grow."""
+        raise NotImplementedError
+
+    def targets(self, reference: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> Targets:
+        """Targets at nodes, given their reference points, each cell's, and their coordinates."""
+        raise NotImplementedError
+
+    def grown(self, group: Group, which: np.ndarray) -> Group | None:
+        """Some patches of a group with one more layer of cells, if they may grow."""
+        if group.reach == REACH:
+            return None
+        cells = self._add_layer(lists.take(group.cells, which), group.reach)
+        return Group(group.centres[which], cells, group.reach + 1)
+
+    def _add_layer(self, cells: Patches, reach: int) -> Patches:
+        return self._cells_round(self._vertices_of(cells))
+
+    @functools.cached_property
+    def _corners(self) -> Patches:
+        return Patches.around(self._vertices, len(self._owned))
+
+    @functools.cached_property
+    def _around(self) -> Patches:
+        return Patches(self._corners.offsets, self._corners.entries // self._vertices.shape[1])
+
+    def _vertices_of(self, cells: Patches) -> Patches:
+        return lists.unite(cells, self._vertices, len(self._owned))
+
+    def _cells_round(self, vertices: Patches) -> Patches:
+        return lists.unite(vertices, self._around, len(self._vertices))
+
+
+class VertexPatches(Layout):
+    """The cells round each vertex. The fits are blended with the hat functions.
+
+    A vertex on the boundary, or on a region's border, adds the cells of the interior vertices
+    nearest to it, if there are any within two layers.
+    """
+
+    def groups(self) -> Iterator[Group]:
+        """The patches of interior vertices, and those of boundary vertices by their reach."""
+        cell, count = self.cover.geometry.cell_type, len(self._owned)
+        interior = lists.find_interior(cell, self._vertices, count)
+        mine = self._owned & (np.diff(self._corners.offsets) > 0)
+        yield self._plain(np.flatnonzero(mine & interior).astype(np.int32))
+
+        centres = np.flatnonzero(mine & ~interior).astype(np.int32)
+        near = lists.rows_of(centres[:, None])
+        for reach in (2, 3):
+            near = self._vertices_of(self._cells_round(near))
+            own = near.entries == np.repeat(centres, np.diff(near.offsets))
+            seeds = lists.keep(near, own | interior[near.entries])
+            found = np.diff(seeds.offsets) > 1
+            yield Group(
+                centres[found], self._cells_round(lists.take(seeds, np.flatnonzero(found))), reach
+            )
+            centres, near = centres[~found], lists.take(near, np.flatnonzero(~found))
+        yield self._plain(centres)
+
+    def targets(self, reference: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> Targets:
+        """The nodes at which each vertex's hat function is not zero."""
+        hats = lagrange(self.cover.geometry.cell_type, 1).tabulate(0, reference)[0, :, :, 0].T
+        return Targets(*lists.find_supports(self._corners, hats, nodes, len(points)), points)
+
+    def _plain(self, centres: np.ndarray) -> Group:
+        return Group(centres, self._cells_round(lists.rows_of(centres[:, None])), 1)
+
+
+class CellPatches(Layout):
+    """Each owned cell, or each of some, with the cells across its facets."""
+
+    def __init__(self, cover: Cover, cells: np.ndarray | None = None) -> None:
+        super().__init__(cover)
+        self._cells = np.arange(cover.halo.owned, dtype=np.int32) if cells is None else cells
+        own = np.arange(cover.halo.size, dtype=np.int32)[:, None]
+        self._near = np.hstack([own, np.where(cover.neighbours < 0, own, cover.neighbours)])
+
+    def groups(self) -> Iterator[Group]:
+        """All the patches."""
+        yield Group(self._cells, self._add_layer(lists.rows_of(self._cells[:, None]), 0), 1)
+
+    def targets(self, reference: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> Targets:
+        """Each cell's own nodes."""
+        return Targets(lists.rows_of(nodes), np.ones(nodes.size), points)
+
+    def _add_layer(self, cells: Patches, reach: int) -> Patches:
+        # Layers across facets are small, but too slow to lead out of a corner.
+        if reach < 2:
+            return lists.unite(cells, self._near, len(self._near))
+        return super()._add_layer(cells, reach)
