@@ -1,12 +1,14 @@
 """Linear solves with assembled PETSc matrices, which leave PETSc's options as they were."""
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
@@ -57,6 +59,41 @@ def krylov_solver(matrix: PETSc.Mat, options: Mapping[str, Any]) -> Iterator[PET
         solver.setOperators(matrix)
         solver.setFromOptions()
         yield solver
+
+
+@contextmanager
+def assembled_solver(
+    comm: MPI.Comm, owned: int, entries: Sequence[tuple[Any, Any, Any]], options: Mapping[str, Any]
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    """A function that solves with a positive definite matrix, on the owned entries of vectors.
+
+    Args:
+        comm: The ranks that share the matrix.
+        owned: The number of rows that this rank owns.
+        entries: Global rows, global columns and values, which broadcast and are added up.
+            Negative rows and columns are left out.
+        options: PETSc's options.
+    """
+    rows, columns, values = (
+        np.concatenate([array.ravel() for array in arrays])
+        for arrays in zip(*(np.broadcast_arrays(*entry) for entry in entries), strict=True)
+    )
+    with ExitStack() as stack:
+        matrix = destroyed_with(stack, PETSc.Mat().create(comm))
+        matrix.setSizes(((owned, None), (owned, None)))
+        matrix.setType("aij")
+        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
+        matrix.setValuesCOO(values.astype(PETSc.ScalarType))
+        matrix.setOption(PETSc.Mat.Option.SPD, True)
+        solver = stack.enter_context(krylov_solver(matrix, options))
+        x, b = (destroyed_with(stack, vector) for vector in matrix.createVecs())
+
+        def solve(load: np.ndarray) -> np.ndarray:
+            b.array_w[:] = load
+            solver.solve(b, x)
+            return np.nan_to_num(x.array_r.real, posinf=0, neginf=0)  # a failed solve leaves Inf
+
+        yield solve
 
 
 def solve_forms(

@@ -1,0 +1,155 @@
+"""Sets of cells or boundary facets on which the same terms apply, and values on them."""
+
+import functools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.checks import check_tags
+from dolfinx_recovery._base.collective import together
+from dolfinx_recovery._base.forms.symbolic import Expr, substitute
+from dolfinx_recovery._base.forms.terms import Integrand, Term
+from dolfinx_recovery._base.halo import cell_entities
+from dolfinx_recovery._base.sampling import Sampler
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Owned cells, or natural facets of them, on which the same terms apply.
+
+    All ranks have the same regions in the same order, empty or not.
+
+    Attributes:
+        rows: Its cells, or its positions in the list of natural facets.
+        facets: For facets, the cell and the local number of each of all natural facets.
+    """
+
+    mesh: Mesh
+    terms: tuple[Term, ...]
+    rows: np.ndarray
+    facets: tuple[np.ndarray, ...] | None
+
+    @functools.cached_property
+    def integrand(self) -> Integrand:
+        """The sum of the terms."""
+        zero = Integrand.zero(self.mesh.geometry.dim)
+        return functools.reduce(operator.add, (term.integrand for term in self.terms), zero)
+
+    @property
+    def cell_type(self) -> basix.CellType:
+        """The type of its cells or facets."""
+        cell = self.mesh.basix_cell()
+        return cell if self.facets is None else reference.facet_type(cell)
+
+    def rule(self, exact: float, otherwise: int) -> reference.Rule:
+        """The rule of degree ``exact``; if that is infinite, of ``otherwise`` or a term's."""
+        degrees = [otherwise, *(term.degree for term in self.terms)]
+        return reference.quadrature(
+            self.cell_type, int(exact if exact < math.inf else max(degrees))
+        )
+
+
+class RegionSampler:
+    """An expression at some points of each cell or facet of a region. Making one is collective.
+
+    Args:
+        region: Where to evaluate.
+        expression: What to evaluate.
+        points: Points of the reference cell or of the reference facet.
+        density: Whether to multiply by the measure of the cell or facet over the reference one's.
+    """
+
+    def __init__(
+        self, region: Region, expression: Expr, points: np.ndarray, density: bool = False
+    ) -> None:
+        self._region, mesh = region, region.mesh
+        scale = abs(ufl.JacobianDeterminant(mesh))
+        if region.facets is not None:
+            # Facets are evaluated as cells, at the points of all their facets, because versions
+            # of DOLFINx differ in how they order the points of a facet. The normal is Nanson's.
+            self._normal = fem.Constant(mesh, np.zeros(mesh.topology.dim))
+            normal = ufl.JacobianInverse(mesh).T * self._normal
+            length = ufl.sqrt(ufl.dot(normal, normal))
+            scale *= length
+            area = scale * basix.cell.volume(region.cell_type)
+            replaced = {ufl.FacetNormal(mesh): normal / length, ufl.FacetArea(mesh): area}
+            expression = substitute(expression, replaced)
+            points = np.vstack(reference.onto_facets(mesh.basix_cell(), points))
+        self._sampler = Sampler(mesh, scale * expression if density else expression, points)
+
+    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Runs of the region's rows, each with its values ``(rows, points, components)``."""
+        region = self._region
+        if region.facets is None:
+            yield from self._sampler.chunks(region.rows)
+            return
+        cells, sides = region.facets
+        normals = reference.facet_normals(region.mesh.basix_cell())
+        for side, normal in enumerate(normals):
+            self._normal.value = normal
+            rows = region.rows[sides[region.rows] == side]
+            for chunk, values in self._sampler.chunks(cells[rows]):
+                picked = np.ascontiguousarray(np.split(values, len(normals), axis=1)[side])
+                yield rows[: len(chunk)], picked
+                rows = rows[len(chunk) :]
+
+    def on(self, cells: np.ndarray) -> np.ndarray:
+        """The values on some cells of a region of cells."""
+        return self._sampler(cells)
+
+
+def find_regions(
+    mesh: Mesh, terms: Sequence[Term], facets: tuple[np.ndarray, ...] | None = None
+) -> list[Region]:
+    """Split the owned cells, or these natural facets, by the terms that apply. Collective."""
+    terms = [term for term in terms if term.on_facets == (facets is not None)]
+    dim = mesh.topology.dim
+    count = mesh.topology.index_map(dim).size_local if facets is None else len(facets[0])
+    if all(term.subdomain is None for term in terms):
+        return [Region(mesh, tuple(terms), np.arange(count, dtype=np.int32), facets)]
+
+    numbers = None if facets is None else cell_entities(mesh, dim - 1)
+    with together(mesh.comm):
+        applies = np.array([_applies(term, mesh, count, facets, numbers) for term in terms])
+    labels = np.zeros(count, dtype=np.int64)
+    for member in applies:  # split each class in two, and number the classes that are left
+        labels = 2 * labels + member
+        labels = np.cumsum(np.bincount(labels) > 0)[labels] - 1
+    classes = [np.flatnonzero(labels == label) for label in range(labels.max(initial=-1) + 1)]
+    found = {tuple(applies[:, rows[0]].tolist()): rows for rows in classes}
+    return [
+        Region(
+            mesh,
+            tuple(term for term, member in zip(terms, key, strict=True) if member),
+            np.asarray(found.get(key, []), dtype=np.int32),
+            facets,
+        )
+        for key in sorted(mesh.comm.allreduce(set(found), op=operator.or_))
+    ]
+
+
+def _applies(
+    term: Term,
+    mesh: Mesh,
+    count: int,
+    facets: tuple[np.ndarray, ...] | None,
+    numbers: np.ndarray | None,
+) -> np.ndarray:
+    if term.subdomain is None:
+        return np.ones(count, dtype=bool)
+    if isinstance(term.tags, list):  # DOLFINx's other format: (tag, cells or cell-facet pairs)
+        entities = np.asarray(dict(term.tags).get(term.subdomain, []), dtype=np.int32)
+        if numbers is not None:
+            entities = numbers[entities.ravel()[::2], entities.ravel()[1::2]]
+    else:
+        check_tags(term.tags, mesh, "the measure's tags", mesh.topology.dim - term.on_facets)
+        entities = term.tags.indices[term.tags.values == term.subdomain]
+    return np.isin(np.arange(count) if numbers is None else numbers[facets], entities)

@@ -1,0 +1,139 @@
+"""Refuse equations that the form reader cannot read. Nothing here communicates."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+
+from dolfinx_recovery._base.checks import check_function, describe
+from dolfinx_recovery._base.compat import unwrapped
+from dolfinx_recovery._base.forms.symbolic import terminals
+
+_INSTEAD = "recover_field and recovery_estimate need no form, and do serve it."
+
+
+def check_solution(uh: Any) -> None:
+    """Require a scalar, continuous Lagrange Function of a degree that the kernels take."""
+    check_function(uh, "uh")
+    space = uh.function_space
+    element = space.ufl_element()
+    if element.is_mixed or element.reference_value_shape or len(space.component()):
+        raise NotImplementedError(
+            f"uh is a vector or belongs to a system, and only scalar equations are read. {_INSTEAD}"
+        )
+    if element.discontinuous:
+        raise NotImplementedError(f"uh is discontinuous, and DG methods are not read. {_INSTEAD}")
+    if element.element_family != basix.ElementFamily.P or not 1 <= element.degree <= 4:
+        raise NotImplementedError(
+            f"uh must be a Lagrange function of degree 1 to 4, got {element}. {_INSTEAD}"
+        )
+    if space.mesh.topology.cell_name() not in (
+        "triangle",
+        "tetrahedron",
+        "quadrilateral",
+        "hexahedron",
+    ):
+        raise NotImplementedError(
+            f"{space.mesh.topology.cell_name()} cells are not supported: use triangles, tetrahedra, "
+            "quadrilaterals or hexahedra. On intervals, recovery_estimate does serve."
+        )
+
+
+def sides_of(equation: Any) -> list[tuple[ufl.Form, int]]:
+    """The forms of an equation, each with its sign in the residual."""
+    if not isinstance(equation, ufl.equation.Equation):
+        compiled = isinstance(equation, bool | fem.Form) or "Problem" in type(equation).__name__
+        advice = (
+            "Compiled forms (dolfinx.fem.form) and problems cannot be read: pass the UFL forms "
+            "that they were made from."
+            if compiled
+            else "For a residual F, pass `F == 0`."
+        )
+        raise TypeError(
+            f"expected a UFL equation such as `a == L`, got {describe(equation)}. {advice}"
+        )
+    sides = []
+    for side, sign in ((equation.lhs, 1), (equation.rhs, -1)):
+        if isinstance(side, ufl.Form):
+            sides += [(side, sign)] if side.integrals() else []
+        elif not (isinstance(side, ufl.ZeroBaseForm) or (np.isscalar(side) and side == 0)):
+            raise TypeError(
+                f"each side of the equation must be a UFL form or 0, got {describe(side)}. "
+                "Compiled forms (dolfinx.fem.form) cannot be read."
+            )
+    return sides
+
+
+def find_unknown(forms: Iterable[ufl.Form], uh: fem.Function) -> Any:
+    """The trial function if the forms have one, or else ``uh``."""
+    integrals = [integral for form in forms for integral in form.integrals()]
+    for integral in integrals:
+        _check_measure(integral, uh.function_space)
+    leaves = {leaf for integral in integrals for leaf in terminals(integral.integrand())}
+    for leaf in leaves:
+        _check_leaf(leaf, uh.function_space)
+    arguments = {leaf.number(): leaf for leaf in leaves if isinstance(leaf, ufl.Argument)}
+    if 0 not in arguments or max(arguments) > 1:
+        raise ValueError("the equation needs a test function: pass `a == L` or `F == 0`.")
+    if 1 not in arguments and uh not in leaves:
+        raise ValueError(
+            "the equation has neither a trial function nor uh: pass the Function that F was "
+            "written in."
+        )
+    return arguments.get(1, uh)
+
+
+def same_space(space: Any, other: fem.FunctionSpace) -> bool:
+    """Whether two spaces, wrapped or not, have the same mesh, element and dofs."""
+    one, two = unwrapped(space), unwrapped(other)
+    return one is two or (
+        one.mesh is two.mesh
+        and one.element == two.element
+        and np.array_equal(one.dofmap.map(), two.dofmap.map())
+    )
+
+
+def _check_measure(integral: ufl.Integral, space: fem.FunctionSpace) -> None:
+    if integral.integral_type() not in ("cell", "exterior_facet"):
+        raise NotImplementedError(
+            f"the form has {integral.integral_type()} integrals (dS terms, point loads), and only "
+            f"dx and ds are read. {_INSTEAD}"
+        )
+    if integral.ufl_domain() != space.ufl_domain():
+        raise ValueError(
+            "the form and uh belong to different meshes: pass the form's own solution."
+        )
+
+
+def _check_leaf(leaf: Any, space: fem.FunctionSpace) -> None:
+    if isinstance(leaf, classes.ComplexValue) or np.iscomplexobj(getattr(leaf, "value", 0)):
+        raise NotImplementedError("complex scalars are not supported: use real forms.")
+    if isinstance(leaf, ufl.Argument):
+        if leaf.part() is not None:
+            raise NotImplementedError(f"the equation is a system. {_INSTEAD}")
+        if not same_space(leaf.ufl_function_space(), space):
+            raise ValueError(
+                "the form's test and trial functions must be from the space of uh: pass the "
+                "form's own solution."
+            )
+    elif isinstance(leaf, ufl.Coefficient):
+        check_function(leaf, f"the coefficient {leaf}")
+        if leaf.function_space.mesh.ufl_domain() != space.ufl_domain():
+            raise ValueError(
+                f"the coefficient {leaf} belongs to another mesh: interpolate it to the mesh of uh."
+            )
+        if leaf.ufl_element().has_custom_quadrature:
+            raise NotImplementedError(
+                f"the coefficient {leaf} has values at quadrature points only, and the error "
+                "depends on those between them: project it to a DG space."
+            )
+    elif isinstance(leaf, classes.GeometricFacetQuantity) and not isinstance(
+        leaf, classes.FacetNormal | classes.FacetArea
+    ):
+        raise NotImplementedError(
+            f"{type(leaf).__name__} cannot be evaluated here: use FacetArea or CellDiameter."
+        )

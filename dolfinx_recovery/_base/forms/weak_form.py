@@ -1,0 +1,152 @@
+"""The problem that an equation, its discrete solution and its boundary conditions describe."""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from dolfinx_recovery._base.checks import check_function, communicator
+from dolfinx_recovery._base.collective import together
+from dolfinx_recovery._base.forms import validation
+from dolfinx_recovery._base.forms.regions import find_regions
+from dolfinx_recovery._base.forms.supports import Supports
+from dolfinx_recovery._base.forms.symbolic import Expr, is_zero, polynomial_degree
+from dolfinx_recovery._base.forms.terms import Integrand, read_terms
+from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.geometry import Geometry
+from dolfinx_recovery._base.halo import Halo
+from dolfinx_recovery._base.sampling import compile_form
+
+CURVED = "The mesh has curved cells, and the distance to the true domain is not bounded."
+WARPED = "The mesh has hexahedra whose faces are not flat."
+
+
+class WeakForm:
+    """The residual ``F(uh; v)`` as the integrals of ``flux . grad(v) - load v``.
+
+    Making one, and each method, is collective.
+
+    Attributes:
+        solution: A copy of ``uh`` with ghosts that are up to date. The expressions refer to it.
+        sign: The Constant, 1 or -1, by which the user's form has been multiplied.
+        cell_regions: The owned cells, split by the terms that apply.
+        facet_regions: The same for the natural facets.
+        reasons: What in the form's structure or the mesh stands in the way of a guarantee.
+        boundary_gap: What `Supports.gap` found at the last `update`.
+    """
+
+    def __init__(self, equation: Any, uh: Any, bcs: Any, dirichlet_facets: Any = None) -> None:
+        self.comm = communicator(uh, *_spaces_in(equation))
+        with together(self.comm):
+            sides = validation.sides_of(equation)
+            validation.check_solution(uh)
+            unknown = validation.find_unknown([form for form, _ in sides], uh)
+        self._uh, self.space, self.mesh = uh, uh.function_space, uh.function_space.mesh
+        self.degree = self.space.ufl_element().degree
+        self.geometry = Geometry(self.mesh)
+        self.solution = real_function(self.space, "solution")
+        self.sign = fem.Constant(self.mesh, np.float64(1))
+        affine = self.geometry.affine
+        with together(self.comm):
+            self.terms = [
+                dataclasses.replace(term, integrand=term.integrand.scaled(self.sign))
+                for form, sign in sides
+                for term in read_terms(form, sign, unknown, self.solution, affine)
+            ]
+            if all(is_zero(term.integrand.diffusion) for term in self.terms):
+                raise NotImplementedError(
+                    "the form has no diffusion term, such as dot(grad(u), grad(v)) * dx, so it has "
+                    "no flux. recovery_estimate needs no form."
+                )
+        self._sides, self._unknown = sides, unknown
+        self._functions = {f for form, _ in sides for f in form.coefficients()} - {uh}
+        self.halo = Halo(self.mesh)
+        self.supports = Supports(self.space, bcs, dirichlet_facets, self.halo)
+        self.cell_regions = find_regions(self.mesh, self.terms)
+        self.facet_regions = find_regions(self.mesh, self.terms, self.supports.natural)
+        reasons = [reason for term in self.terms for reason in term.reasons]
+        reasons += [CURVED] if self.geometry.curved else [WARPED] if self.geometry.warped else []
+        self.reasons = tuple(dict.fromkeys(reasons))
+        self.boundary_gap: np.ndarray | None = None
+
+    def update(self) -> None:
+        """Take the present values of ``uh``, and check them and the form's Functions."""
+        with together(self.comm):
+            check_function(self._uh, "uh")
+            for function in self._functions:
+                check_function(function, f"the coefficient {function}")
+        self.solution.x.array[:] = self._uh.x.array
+        self.solution.x.scatter_forward()
+        self.boundary_gap = self.supports.gap(self.solution)
+
+    def as_written(self) -> ufl.Form:
+        """The residual at `solution` as a UFL form, with the user's own measures."""
+        forms = [
+            ufl.replace(expand_derivatives(form), {self._unknown: self.solution})
+            for form, _ in self._sides
+        ]
+        signs = [sign * self.sign for _, sign in self._sides]
+        return functools.reduce(operator.add, map(operator.mul, signs, forms))
+
+    def degree_of(self, expression: Expr) -> float:
+        """The polynomial degree of an expression on the reference cell, or infinity."""
+        return polynomial_degree(expression, self.geometry)
+
+    @property
+    def fallback_degree(self) -> int:
+        """The least degree of quadrature for data that is not polynomial."""
+        return 2 * self.degree + (4 if self.geometry.affine else 6)
+
+    def residual(self, v: Expr) -> fem.Form:
+        """``F(uh; v)``, with exact quadrature for polynomial data."""
+        return self.integrate(lambda term: ufl.dot(term.flux, ufl.grad(v)) - term.load * v, v)
+
+    def energy(self, w: Expr, v: Expr) -> fem.Form:
+        """The energy product of two functions, with exact quadrature for polynomial data."""
+
+        def product(term: Integrand) -> Expr:
+            return ufl.dot(term.diffusion * ufl.grad(w), ufl.grad(v)) + term.reaction * w * v
+
+        return self.integrate(product, v)
+
+    def integrate(self, integrand: Callable[[Integrand], Expr], v: Expr) -> fem.Form:
+        """Compile the sum over all terms of an expression of each, given its test function."""
+        extra = 2 * max(v.ufl_element().degree - self.degree, 0)
+        integrals = []
+        for term in self.terms:
+            expression = integrand(term.integrand)
+            if is_zero(expression):
+                continue
+            degree = self.degree_of(expand_derivatives(expression))
+            if not (degree < np.inf and self.geometry.affine):
+                least = max(self.fallback_degree, term.degree + extra // 2)
+                degree = max(least, degree + 2) if degree < np.inf else least
+            integrals.append((term, expression, int(degree)))
+        return compile_form(_sum_integrals(self, integrals))
+
+
+def _sum_integrals(form: WeakForm, integrals: Sequence[tuple[Any, Expr, int]]) -> ufl.Form:
+    """One UFL form. DOLFINx takes one set of tags for each measure, so regions become the tags."""
+    forms = []
+    for name, regions in (("dx", form.cell_regions), ("ds", form.facet_regions)):
+        entities = [
+            (tag, r.rows if r.facets is None else np.column_stack(r.facets)[r.rows].ravel())
+            for tag, r in enumerate(regions)
+        ]
+        for term, expression, degree in integrals:
+            if tags := tuple(tag for tag, region in enumerate(regions) if term in region.terms):
+                metadata = {"quadrature_degree": degree}
+                forms.append(expression * ufl.Measure(name, form.mesh, tags, metadata, entities))
+    return functools.reduce(operator.add, forms)
+
+
+def _spaces_in(equation: Any) -> list[Any]:
+    """The spaces of the equation's arguments, which know the ranks even if ``uh`` is wrong."""
+    form = getattr(equation, "lhs", None)
+    return [a.ufl_function_space() for a in form.arguments()] if isinstance(form, ufl.Form) else []

@@ -1,0 +1,122 @@
+"""The steps from a weak form to an equilibrated flux."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Coefficients, Flag
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery.equilibration.data import Data, Projector, is_varying
+from dolfinx_recovery.equilibration.facets import Facets
+from dolfinx_recovery.equilibration.flux import FluxSpace
+from dolfinx_recovery.equilibration.means import Means, Outflows
+from dolfinx_recovery.equilibration.moments import Balancer
+from dolfinx_recovery.equilibration.norms import Norms
+from dolfinx_recovery.equilibration.streams import add_best_stream
+from dolfinx_recovery.equilibration.tables import tables_for
+
+# Reaction is strong on a cell where c h^2 / a exceeds this times the squared degree.
+_STRONG = 2.0
+
+
+@dataclass(frozen=True)
+class Equilibrated:
+    """A flux, with what it was made from.
+
+    Attributes:
+        strong: The cells whose balance was left to their reaction term, if any rank has some.
+    """
+
+    flux: fem.Function
+    cells: CellCoefficients
+    data: Data
+    strong: np.ndarray | None
+
+
+class Equilibration:
+    """Equilibrates a form's flux, whenever asked. Making one, and each method, is collective."""
+
+    def __init__(self, form: WeakForm, space: str, iterations: int | None) -> None:
+        if space == "BDM" and not form.geometry.simplex:
+            raise NotImplementedError(
+                'space="BDM" is for triangles and tetrahedra: use space="RT" on this mesh.'
+            )
+        self.form, self._iterations, self._varying = form, iterations, is_varying(form)
+        self.tables = tables_for(form.geometry.cell_type, form.degree, space, self._varying)
+        self._coefficients = Coefficients(form)
+        self._projector = Projector(form, self.tables, self._varying)
+        self._mirrored: np.ndarray  # known once the cells have been measured
+
+    @functools.cached_property
+    def facets(self) -> Facets:
+        """The facets."""
+        return Facets(self.form, self._mirrored)
+
+    @functools.cached_property
+    def space(self) -> FluxSpace:
+        """The flux's space."""
+        return FluxSpace(self.form, self.tables, self.facets)
+
+    @functools.cached_property
+    def norms(self) -> Norms:
+        """What measures a flux."""
+        return Norms(self.form, self.tables, self.space, self._varying)
+
+    @functools.cached_property
+    def _balancer(self) -> Balancer:
+        return Balancer(self.form, self.tables, self.facets)
+
+    def run(self, relaxed: bool) -> Equilibrated:
+        """Equilibrate on patches. If ``relaxed``, strong reaction turns balance into a penalty."""
+        form, tables, iterations = self.form, self.tables, self._iterations
+        cells = self._coefficients.measure()
+        self._mirrored = cells.flags & Flag.MIRRORED > 0
+        space = self.space  # made first, since DOLFINx needs much memory for it
+        data = self._projector.project(cells)
+        strong = self._strong(cells) if relaxed else None
+
+        leaks = shape_tensor = None
+        if tables.space == "BDM":
+            shape_tensor = self._coefficients.shape_tensor()
+        elif strong is not None and cells.reaction is not None:
+            leaks = strong * cells.reaction.least * tables.volume / (16 * form.degree**2)
+        moments = self._balancer.balance(data, cells.tensor, shape_tensor, leaks)
+
+        streams = iterations is None and form.geometry.dim == 2 and cells.found & Flag.ANISOTROPIC
+        curls = None
+        if iterations != 0 and (not streams or form.supports.inside):
+            curls = space.best_curls(moments, data.raw, cells.metric, iterations)
+        flux = space.from_moments(moments, data.raw, curls)
+        if streams:
+            add_best_stream(form, tables, self.facets, space, flux, data.raw, cells.metric)
+        return Equilibrated(flux, cells, data, strong)
+
+    def balanced_flux(self) -> fem.Function:
+        """A flux that balances the loads as the form integrates them, whatever the solution."""
+        result, tables = self.run(relaxed=False), self.tables
+        flux, loads = result.flux, result.data.cells.assembled
+        means = self.means(result, self.norms.imbalance(flux, loads)[0])
+        if not means.are_rounding():
+            self.carry(flux, means.carry_away(absorbing=False))
+            divergence, cancelling = tables.divergence.T, tables.cancelling.T
+            read = functools.partial(self.space.read, flux)
+            self.space.add(flux, lambda rows: (loads[rows] + read(rows) @ divergence) @ cancelling)
+        return flux
+
+    def means(self, result: Equilibrated, values: np.ndarray) -> Means:
+        """The means of a flux's imbalance."""
+        return Means(self.form, self.tables, self.facets, result.cells, result.data, values)
+
+    def carry(self, flux: fem.Function, outflows: Outflows) -> None:
+        """Add to a flux the lowest-order one that carries its means away."""
+        self.space.add(flux, lambda rows: -outflows.through[rows] @ self.tables.lowest.T)
+
+    def _strong(self, cells: CellCoefficients) -> np.ndarray | None:
+        if cells.reaction is None:
+            return None
+        # Just above the round number, which many a uniform mesh would hit exactly.
+        strong = cells.reaction.least * cells.reach**2 > 1.001 * _STRONG * self.form.degree**2
+        return strong if anywhere(self.form.comm, strong) else None

@@ -1,0 +1,164 @@
+"""The guaranteed bound and the equilibrated flux, as users call them."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+
+from dolfinx_recovery._base.checks import check_choice, check_count, describe
+from dolfinx_recovery._base.collective import anywhere, together, warn
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.functions import cell_space, indicators_from
+from dolfinx_recovery.equilibration.bound import Bound
+from dolfinx_recovery.equilibration.boundary_values import check_dirichlet_data
+from dolfinx_recovery.equilibration.equilibration import Equilibration
+from dolfinx_recovery.estimate import Estimate
+
+
+def guaranteed_estimate(
+    equation: ufl.equation.Equation,
+    uh: fem.Function,
+    bcs: Iterable[fem.DirichletBC] = (),
+    *,
+    space: str = "RT",
+    iterations: int | None = None,
+    dirichlet_data: Any = None,
+    dirichlet_facets: npt.ArrayLike | None = None,
+    lower: bool = False,
+) -> Estimate:
+    """Bound the energy error of a solution of ``-div(a grad u) + c u = f``.
+
+    The coefficients, loads and natural boundary conditions are read from the forms. The bound
+    holds for any ``uh`` that meets ``bcs``, so it includes the error of an inexact solve. Where it
+    cannot be proven, as for a nonlinear equation, the result has ``guaranteed=False`` and says why.
+
+    Args:
+        equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
+        uh: The solution: a scalar Lagrange function of degree ``k`` from 1 to 4.
+        bcs: Its Dirichlet conditions.
+        space: The flux's space: ``"RT"`` for ``("RT", k + 1)``, which is the sharpest, or
+            ``"BDM"`` for Kim's flux in ``("BDM", k)``.
+        iterations: CG steps of the curl correction. ``None`` goes on until they gain almost
+            nothing. The bound holds after any number.
+        dirichlet_data: The exact boundary values, as a UFL expression. Without it, the problem
+            that is bounded has the boundary values that ``bcs`` hold.
+        dirichlet_facets: All Dirichlet facets. Without it, they are the facets whose dofs one
+            condition constrains, which for degree 1 can take in a facet at a corner.
+        lower: Whether to find a lower bound too.
+
+    Returns:
+        The bound, with its indicators, its parts and the equilibrated flux.
+
+    Raises:
+        TypeError: If an argument is the wrong kind of object.
+        ValueError: If ``uh`` breaks ``bcs``, data is NaN, a cell is flat, Neumann data is
+            unbalanced, or the arguments belong to different meshes.
+        NotImplementedError: For systems, DG or Nitsche terms, and complex or float32 scalars.
+
+    Note:
+        Collective. The result is the same on any number of ranks, to rounding.
+    """
+    return GuaranteedEstimator(
+        equation,
+        uh,
+        bcs,
+        space=space,
+        iterations=iterations,
+        dirichlet_data=dirichlet_data,
+        dirichlet_facets=dirichlet_facets,
+        lower=lower,
+    ).estimate()
+
+
+def equilibrate(
+    equation: ufl.equation.Equation,
+    uh: fem.Function,
+    bcs: Iterable[fem.DirichletBC] = (),
+    *,
+    space: str = "RT",
+    iterations: int | None = None,
+    dirichlet_facets: npt.ArrayLike | None = None,
+) -> fem.Function:
+    """Make a flux near ``a grad(uh)`` that is continuous in its normal part and balances the load.
+
+    On each cell ``div(flux) + f - c uh`` is orthogonal to polynomials of degree ``k`` (``k - 1``
+    for ``"BDM"``), with the form's own quadrature, and so is the misfit on each natural facet.
+    The arguments are those of `guaranteed_estimate`.
+
+    Returns:
+        The flux. Its space is the discontinuous variant if the normal flux jumps, which it does
+        across interior Dirichlet facets.
+
+    Note:
+        Collective.
+    """
+    form = WeakForm(equation, uh, bcs, dirichlet_facets)
+    with together(form.comm):
+        _check_options(space, iterations)
+    form.update()
+    return Equilibration(form, space, iterations).balanced_flux()
+
+
+class GuaranteedEstimator:
+    """`guaranteed_estimate`, set up once for a loop over times or parameters.
+
+    It takes the same arguments. All is collective.
+    """
+
+    def __init__(
+        self,
+        equation: ufl.equation.Equation,
+        uh: fem.Function,
+        bcs: Iterable[fem.DirichletBC] = (),
+        *,
+        space: str = "RT",
+        iterations: int | None = None,
+        dirichlet_data: Any = None,
+        dirichlet_facets: npt.ArrayLike | None = None,
+        lower: bool = False,
+    ) -> None:
+        form = WeakForm(equation, uh, bcs, dirichlet_facets)
+        with together(form.comm):
+            _check_options(space, iterations, lower)
+            data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, form)
+        self._read = functools.partial(WeakForm, equation, uh, form.supports.bcs, dirichlet_facets)
+        self._options = (space, iterations, data, bool(lower))
+        self._bound, self._cell_space = Bound(form, *self._options), cell_space(form.mesh)
+        self._nodes = form.mesh.geometry.x.copy()
+
+    def estimate(self) -> Estimate:
+        """The estimate for the present values of ``uh``, Functions, Constants and mesh nodes."""
+        form = self._bound.form
+        if anywhere(form.comm, not np.array_equal(self._nodes, form.mesh.geometry.x)):
+            form = self._read()
+            self._bound, self._nodes = Bound(form, *self._options), form.mesh.geometry.x.copy()
+        form.update()
+        bounds = self._bound.evaluate()
+        upper, indicators = indicators_from(self._cell_space, bounds.squares)
+        algebraic = bounds.parts["algebraic"]
+        if not bounds.reasons and algebraic > max(0.7 * upper, 1e-9 * bounds.energy_scale):
+            warn(
+                "most of the error is algebraic: uh is far from solving the equation with these "
+                "bcs. Pass all the Dirichlet conditions, or tighten the solver's tolerance."
+            )
+        return Estimate(
+            total=upper,
+            indicators=indicators,
+            guaranteed=not bounds.reasons,
+            reasons=bounds.reasons,
+            parts=bounds.parts,
+            flux=bounds.flux,
+            lower=None if bounds.lower is None else min(bounds.lower, upper),
+        )
+
+
+def _check_options(space: Any, iterations: Any, lower: Any = False) -> None:
+    check_choice(space, ("RT", "BDM"), "space")
+    if iterations is not None:
+        check_count(iterations, "iterations")
+    if not isinstance(lower, bool | np.bool_):
+        raise TypeError(f"lower must be True or False, got {describe(lower)}.")

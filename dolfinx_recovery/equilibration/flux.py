@@ -1,0 +1,115 @@
+"""The equilibrated flux as a DOLFINx Function, with its curl correction."""
+
+import functools
+from collections.abc import Callable, Iterator
+
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_recovery._base.cell_system import CellSystem
+from dolfinx_recovery._base.cg import Stop
+from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery.equilibration.element import CODES
+from dolfinx_recovery.equilibration.facets import Facets
+from dolfinx_recovery.equilibration.tables import Tables
+
+_CHUNK_VALUES = 2**16
+_CONVERGED = Stop(steps=200, gain=2e-4)
+
+
+class FluxSpace:
+    """The H(div) space, whose dofs are read and written as each cell sees them.
+
+    Making one is collective, and so is each method that makes or changes a flux.
+    """
+
+    def __init__(self, form: WeakForm, tables: Tables, facets: Facets) -> None:
+        self._comm, self._tables, self._facets = form.comm, tables, facets
+        self.cells = np.arange(form.halo.owned, dtype=np.int32)
+        element, arrays = tables.element.ufl, dict(tables.arrays)
+        # With three coordinates, DOLFINx's Piola map ignores which way a 2D cell is turned. It then
+        # has no conforming space for a mesh with cells of both kinds.
+        signed_map = form.mesh.geometry.dim == form.geometry.dim
+        mirrored = facets.codes[:, 0] >= CODES
+        mixed = not signed_map and anywhere(form.comm, mirrored) and anywhere(form.comm, ~mirrored)
+        if mixed or form.supports.inside:  # the normal flux jumps across an electrode
+            family, cell, degree = tables.space, tables.cell, tables.element.top
+            element = basix.ufl.element(family, cell, degree, discontinuous=True)
+            unturned = np.tile(np.eye(tables.element.facet_dofs.shape[1]), (CODES, 1, 1))
+            arrays |= {"to_global": unturned, "to_local": unturned}
+        self.space = fem.functionspace(form.mesh, element)
+        components, modes, curls = tables.curls.table.shape
+        self._kernels = Kernels(
+            form.comm,
+            __file__,
+            arrays
+            | {"facets": facets.numbers, "codes": facets.codes}
+            | {"dofmap": self.space.dofmap.list, "signed_map": signed_map},
+            **tables.sizes,
+            DOFS=tables.element.size,
+            FACET_DOFS=tables.element.facet_dofs.shape[1],
+            CURLS=curls,
+            GROUP=tables.curls.group,
+            BLOCK=tables.curls.block,
+            TARGET=components * modes,
+        )
+
+    def best_curls(
+        self, moments: np.ndarray, raw: np.ndarray, metric: np.ndarray, iterations: int | None
+    ) -> np.ndarray:
+        """The curls that bring the flux with these moments nearest the raw one (Kim, eq. 4.5)."""
+        basis, facets = self._tables.curls, self._facets
+        target = np.empty((len(self.cells), *basis.table.shape[:2]))
+        self._kernels.find_target(count=len(target), moments=moments, raw=raw, target=target)
+        system = CellSystem(self._comm, basis, metric, self._index, facets.star, facets.count)
+        return system.fit(target, _CONVERGED if iterations is None else Stop(steps=iterations))
+
+    def from_moments(
+        self, moments: np.ndarray, raw: np.ndarray, curls: np.ndarray | None
+    ) -> fem.Function:
+        """The flux with these facet moments and the raw flux's inner ones, plus the curls."""
+
+        def lift(cells: np.ndarray) -> np.ndarray:
+            dofs = np.empty((len(cells), self._tables.element.size))
+            self._kernels.lift(
+                start=cells[0], count=len(cells), moments=moments, raw=raw, curls=curls, dofs=dofs
+            )
+            return dofs
+
+        return self._from_cells(lift)
+
+    def add(self, flux: fem.Function, dofs_on: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Add a conforming flux, given a function from a run of cells to its dofs on them."""
+        flux.x.array[:] += self._from_cells(dofs_on).x.array
+
+    def read(self, flux: fem.Function, cells: np.ndarray) -> np.ndarray:
+        """The dofs of a flux on some cells."""
+        dofs = np.empty((len(cells), self._tables.element.size))
+        self._kernels.read_dofs(count=len(cells), cells=cells, values=flux.x.array, dofs=dofs)
+        return dofs
+
+    def chunks(self, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
+        """Runs of these cells, or of all owned ones, whose dofs stay in cache."""
+        cells = self.cells if cells is None else cells
+        step = max(_CHUNK_VALUES // self._tables.element.size // 8, 8) * 8
+        return (cells[start : start + step] for start in range(0, len(cells), step))
+
+    def _from_cells(self, dofs_on: Callable[[np.ndarray], np.ndarray]) -> fem.Function:
+        flux = real_function(self.space, "flux")
+        for cells in self.chunks():
+            dofs = dofs_on(cells)
+            self._kernels.write_dofs(count=len(cells), cells=cells, dofs=dofs, values=flux.x.array)
+        flux.x.scatter_forward()
+        return flux
+
+    @functools.cached_property
+    def _index(self) -> np.ndarray:
+        fixed = np.zeros(self._facets.count, dtype=np.int8)
+        fixed[self._facets.natural] = 1
+        index = np.empty((*self._facets.numbers.shape, self._tables.curls.group), dtype=np.int32)
+        self._kernels.number_curls(count=len(index), fixed=fixed, index=index)
+        return index

@@ -1,0 +1,183 @@
+"""Bounds on the error in a quantity of interest, from those of a primal and a dual problem."""
+
+import copy
+import dataclasses
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from dolfinx_recovery._base.checks import describe
+from dolfinx_recovery._base.collective import together, total
+from dolfinx_recovery._base.forms.regions import find_regions
+from dolfinx_recovery._base.forms.symbolic import contains, is_affine
+from dolfinx_recovery._base.forms.terms import Integrand, Term
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
+from dolfinx_recovery._base.sampling import compile_form
+from dolfinx_recovery._base.solvers import direct_options, solve_forms
+from dolfinx_recovery.equilibration.bound import Bound, Bounds
+from dolfinx_recovery.equilibration.means import ROUNDING, UnbalancedError
+from dolfinx_recovery.estimate import GoalEstimate
+
+NONLINEAR_GOAL = "The goal is nonlinear in the solution, and has been linearised."
+
+
+def goal_estimate(
+    equation: ufl.equation.Equation,
+    uh: fem.Function,
+    bcs: Iterable[fem.DirichletBC] = (),
+    *,
+    goal: ufl.Form,
+    petsc_options: Mapping[str, Any] | None = None,
+) -> GoalEstimate:
+    """Enclose the exact value of a quantity of interest.
+
+    The problem is the one that `guaranteed_estimate` bounds, with the boundary values that
+    ``bcs`` hold. The interval's width is about the product of the energy errors of ``uh`` and of
+    the dual solution.
+
+    Args:
+        equation: ``a == L`` or ``F == 0``, as for `guaranteed_estimate`.
+        uh: The solution.
+        bcs: Its Dirichlet conditions.
+        goal: A UFL functional of ``uh``, such as ``uh * dx(3)`` or ``uh * ds(2)``. A nonlinear one
+            is linearised, and is not guaranteed.
+        petsc_options: Options for the dual problem's KSP. The default is a direct solver. The
+            interval holds however loosely it is solved.
+
+    Returns:
+        The interval, its centre as ``value`` and its half width as ``total``. The indicators share
+        that width among the cells, and ``parts`` has the two energy bounds.
+
+    Note:
+        Collective.
+    """
+    primal = WeakForm(equation, uh, bcs)
+    with together(primal.comm):
+        goal = _exactly_integrated(goal, uh, primal)
+    primal.update()
+    if primal.boundary_gap is not None:  # the error must vanish on the Dirichlet facets
+        primal.solution.x.array[:] += primal.boundary_gap
+        primal.boundary_gap = None
+    forward = Bound(primal).evaluate()
+    dual = _solve_dual(primal, goal, petsc_options)
+    try:
+        backward = Bound(dual).evaluate()
+    except UnbalancedError:
+        raise ValueError(
+            "the goal changes when a constant is added to the solution, which only Neumann "
+            "conditions leave free: choose a goal such as a difference of two means."
+        ) from None
+
+    # J(u) - J(uh) = B(e_u, e_z) - F(uh; zh)
+    direct, correction = (
+        total(primal.comm, fem.assemble_scalar(form))
+        for form in (compile_form(goal), primal.residual(dual.solution))
+    )
+    reasons = [*forward.reasons, *backward.reasons]
+    if not all(is_affine(integral.integrand(), primal.solution) for integral in goal.integrals()):
+        reasons.append(NONLINEAR_GOAL)
+    eta_u, eta_z = (_upper(primal, bounds) for bounds in (forward, backward))
+    low, high, ratio = -eta_u * eta_z, eta_u * eta_z, eta_z / eta_u if eta_u * eta_z > 0 else 1.0
+    if high > 0 and not (forward.reasons or backward.reasons):
+        ends = _polarise(primal, dual, math.sqrt(ratio))
+        low, high = max(low, ends[0]), min(high, ends[1])
+
+    value = direct - correction + (low + high) / 2
+    rounding = ROUNDING * (abs(direct) + forward.energy_scale * backward.energy_scale / 64)
+    width = max(high - low, 0) / 2 + rounding
+    shares = ratio * forward.squares + backward.squares / ratio
+    if total(primal.comm, shares) == 0:
+        shares = np.ones_like(shares)
+    shares /= total(primal.comm, shares)
+    width, indicators = indicators_from(cell_space(primal.mesh), width**2 * shares)
+    return GoalEstimate(
+        total=width,
+        indicators=indicators,
+        guaranteed=not reasons,
+        reasons=tuple(dict.fromkeys(reasons)),
+        parts={"primal": eta_u, "dual": eta_z},
+        flux=forward.flux,
+        value=value,
+        interval=(value - width, value + width),
+    )
+
+
+def _exactly_integrated(goal: Any, uh: fem.Function, form: WeakForm) -> ufl.Form:
+    """The goal of the form's solution, with the bound's quadrature."""
+    if not isinstance(goal, ufl.Form):
+        raise TypeError(
+            f"goal must be a UFL functional such as `uh * dx`, not compiled, got {describe(goal)}."
+        )
+    if goal.arguments() or not any(contains(i.integrand(), uh) for i in goal.integrals()):
+        raise ValueError("goal must be written in uh, with no test or trial function: `uh * dx`.")
+    integrals = []
+    for integral in expand_derivatives(ufl.replace(goal, {uh: form.solution})).integrals():
+        degree = (
+            form.degree_of(integral.integrand()) + (not form.geometry.affine) * form.geometry.dim
+        )
+        if degree == math.inf:
+            estimate = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
+            degree = max(
+                form.fallback_degree, estimate, integral.metadata().get("quadrature_degree", 0)
+            )
+        integrals.append(integral.reconstruct(metadata={"quadrature_degree": int(degree)}))
+    return ufl.Form(integrals)
+
+
+def _solve_dual(primal: WeakForm, goal: ufl.Form, options: Mapping[str, Any] | None) -> WeakForm:
+    """The form of ``B(v, z) = J(v)``, with its discrete solution."""
+    space, solution = primal.space, primal.solution
+    v, z = ufl.TestFunction(space), ufl.TrialFunction(space)
+    change = expand_derivatives(ufl.derivative(primal.as_written(), solution, z))
+    a, L = ufl.adjoint(change), expand_derivatives(ufl.derivative(goal, solution, v))
+    zero = fem.Constant(primal.mesh, np.float64(0))
+    bcs = [fem.dirichletbc(zero, bc.dof_indices()[0].copy(), space) for bc in primal.supports.bcs]
+    zh = real_function(space, "dual")
+    dual = WeakForm(a == L, zh, bcs)  # first, so that a goal it cannot read is refused
+    if options is None and not bcs:  # the level may be free
+        options = direct_options() | {"mat_mumps_icntl_24": 1}
+    zh.x.array[:] = solve_forms(a, L, bcs, options, "dual").x.array
+    dual.update()
+    return dual
+
+
+def _polarise(primal: WeakForm, dual: WeakForm, s: float) -> tuple[float, float]:
+    """Enclose B(e_u, e_z), which is (|||s e_u + e_z / s|||^2 - |||s e_u - e_z / s|||^2) / 4."""
+    form = copy.copy(primal)
+    form.solution = real_function(primal.space, "combination")
+    weights = [fem.Constant(primal.mesh, np.float64(s)) for _ in range(2)]
+
+    def weighted(term: Term, weight: fem.Constant, with_matrix: bool) -> Term:
+        matrix = term.integrand if with_matrix else Integrand.zero(primal.mesh.geometry.dim)
+        flux, load = weight * term.integrand.flux, weight * term.integrand.load
+        return dataclasses.replace(
+            term, integrand=Integrand(flux, load, matrix.diffusion, matrix.reaction)
+        )
+
+    form.terms = [weighted(term, weights[0], True) for term in primal.terms]
+    form.terms += [weighted(term, weights[1], False) for term in dual.terms]
+    form.cell_regions = find_regions(form.mesh, form.terms)
+    form.facet_regions = find_regions(form.mesh, form.terms, form.supports.natural)
+    bound, squares = Bound(form, lower=True), []
+    for t in (1 / s, -1 / s):
+        weights[1].value = t
+        form.solution.x.array[:] = s * primal.solution.x.array + t * dual.solution.x.array
+        try:
+            bounds = bound.evaluate()
+        except UnbalancedError:  # the two loads cancel, and leave their rounding
+            return -math.inf, math.inf
+        squares.append(
+            (math.inf if bounds.reasons else _upper(form, bounds) ** 2, (bounds.lower or 0) ** 2)
+        )
+    (plus_high, plus_low), (minus_high, minus_low) = squares
+    return (plus_low - minus_high) / 4, (plus_high - minus_low) / 4
+
+
+def _upper(form: WeakForm, bounds: Bounds) -> float:
+    return math.sqrt(total(form.comm, bounds.squares))

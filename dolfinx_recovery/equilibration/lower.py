@@ -1,0 +1,68 @@
+"""The lower bound |F(uh; w)| / |||w|||, for a w of one degree more that resembles the error."""
+
+import functools
+import math
+
+import numpy as np
+import ufl
+from basix import CellType
+from dolfinx import fem, la
+
+from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.cell_system import CellBasis, CellSystem
+from dolfinx_recovery._base.cg import Stop
+from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.forms.coefficients import CellCoefficients
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery.equilibration.element import gradients
+
+_STOP = Stop(steps=5)
+
+
+class LowerBound:
+    """Making one, and `evaluate`, is collective."""
+
+    def __init__(self, form: WeakForm) -> None:
+        self._form = form
+        self._space = fem.functionspace(form.mesh, ("Lagrange", form.degree + 1))
+        self._star = form.halo.ghosts(self._space.dofmap.index_map)
+        self._w = real_function(self._space, "w")
+        self._residual = form.residual(ufl.TestFunction(self._space))
+        self._energy = form.energy(self._w, self._w)
+
+    def evaluate(self, cells: CellCoefficients) -> float:
+        """The bound for the form's present values. Any ``w`` gives one, so its solve is rough."""
+        form, owned = self._form, self._star.roots
+        held = form.supports.dirichlet.copy()
+        if cells.robin is not None:  # the system has no Robin term, and a large one holds w too
+            natural = form.supports.natural
+            held[natural] = cells.robin.mean * cells.reach[natural[0]] ** 2 > 20 * form.degree**2
+        fixed = form.supports.dofs_on(self._space, np.nonzero(held), self._star)
+        numbers = np.where(fixed, 0, np.arange(1, len(fixed) + 1, dtype=np.int32))
+        index = numbers[self._space.dofmap.list[: len(held)]]
+
+        metric = cells.tensor
+        if cells.reaction is not None:
+            coupling = np.zeros((len(held), form.geometry.dim))
+            metric = np.column_stack([metric, coupling, cells.reaction.mean])
+        basis = _basis(form.geometry.cell_type, form.degree + 1, cells.reaction is not None)
+        residual = fem.assemble_vector(self._residual)
+        residual.scatter_reverse(la.InsertMode.add)
+        load = np.where(fixed, 0, residual.array)[:owned]
+        w = CellSystem(form.comm, basis, metric, index, self._star).solve(load, _STOP)
+
+        self._w.x.array[:owned] = w
+        self._w.x.scatter_forward()
+        energy = total(form.comm, fem.assemble_scalar(self._energy))
+        work = total(form.comm, load @ w)
+        return abs(work) / math.sqrt(energy) if energy > 0 else 0.0
+
+
+@functools.cache
+def _basis(cell: CellType, degree: int, with_values: bool) -> CellBasis:
+    element = reference.lagrange(cell, degree)
+    simplex = cell in (CellType.triangle, CellType.tetrahedron)
+    if not with_values:
+        return CellBasis(gradients(element, degree - simplex))
+    return CellBasis(np.vstack([gradients(element, degree), reference.expand(element, degree)[0]]))

@@ -1,0 +1,108 @@
+"""Facet moments that balance each cell's residual and cancel across facets."""
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.patches import BATCH, Patches
+from dolfinx_recovery.equilibration.data import Data
+from dolfinx_recovery.equilibration.facets import Facets
+from dolfinx_recovery.equilibration.tables import Tables
+
+
+class Balancer:
+    """The patch problems of Kim (2023, section 3). Making one, and `balance`, is collective."""
+
+    def __init__(self, form: WeakForm, tables: Tables, facets: Facets) -> None:
+        self._form, self._tables, self._facets = form, tables, facets
+        space, nodes = form.space, reference.lagrange(tables.cell, tables.test_degree)
+        if space.ufl_element().entity_dofs != nodes.entity_dofs:
+            space = fem.functionspace(form.mesh, ("Lagrange", tables.test_degree))
+        tests = form.halo.dofs(space)
+        self._tests, self._patches = tests.cells, Patches.around(tests.cells, tests.count)
+        cells = {"count": form.halo.owned, "facets": facets.numbers, "codes": facets.codes}
+        self._kernels = Kernels(form.comm, __file__, tables.arrays | cells, **tables.sizes)
+
+    def balance(
+        self,
+        data: Data,
+        tensor: np.ndarray,
+        shape_tensor: np.ndarray | None,
+        leaks: np.ndarray | None,
+    ) -> np.ndarray:
+        """The moments of each facet.
+
+        Args:
+            data: The raw flux and the loads.
+            tensor: The diffusion coefficient on the reference cell.
+            shape_tensor: The same for ``a = 1``, to use the paper's weights.
+            leaks: For each owned cell, one over the penalty on its squared imbalance.
+        """
+        halo, facets, kernels = self._form.halo, self._facets, self._kernels
+        moments, conductances = self._average(data, tensor, shape_tensor)
+        defects = np.empty((halo.size, self._tables.sizes["TESTS"]))
+        links = np.empty(facets.neighbours.shape)
+        kernels.find_defects(
+            raw=data.raw,
+            loads=data.cells.assembled,
+            moments=moments,
+            conductances=conductances,
+            defects=defects,
+            links=links,
+        )
+        halo.cells.forward(defects)
+        halo.cells.forward(links)
+
+        patches = self._patches
+        kernels.solve_patches(
+            count=len(patches.batches),
+            batches=patches.batches,
+            offsets=patches.offsets,
+            entries=patches.entries,
+            neighbours=facets.neighbours,
+            links=links,
+            leaks=None if leaks is None else halo.cells.extend(leaks),
+            defects=defects,
+            places=np.empty(halo.size, dtype=np.int32),
+            work=np.empty((patches.largest * (patches.largest + 7) // 2, BATCH)),
+        )
+        # Patches at the halo's far side lack cells, but no owned cell is in them.
+        kernels.add_currents(
+            potentials=defects,
+            neighbours=facets.neighbours,
+            links=links,
+            tests=self._tests,
+            moments=moments,
+        )
+        facets.star.forward(moments)  # ranks agree only to rounding, times the contrast
+        return moments
+
+    def _average(
+        self, data: Data, tensor: np.ndarray, shape_tensor: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The moments that the patches start from, and how readily each facet departs from them."""
+        facets, tables = self._facets, self._tables
+        moments = np.zeros((facets.count, tables.sizes["MOMENTS"]))
+        sums, conductances = np.zeros((facets.count, 2)), np.empty(facets.count)
+        self._kernels.sum_moments(
+            raw=data.raw, tensor=tensor, shape_tensor=shape_tensor, moments=moments, sums=sums
+        )
+        facets.star.share(moments)
+        facets.star.share(sums)
+        overlaps = self._kernels.average(
+            count=facets.count, sums=sums, moments=moments, conductances=conductances
+        )
+        if anywhere(self._form.comm, overlaps):
+            raise ValueError(
+                "the mesh has an inverted cell, which overlaps others: repair the mesh."
+            )
+
+        natural = self._form.supports.natural
+        slots = tables.arrays["moment_slots"][natural[1], facets.codes[natural]]
+        given = np.einsum("fjm,fm->fj", tables.facet_tests[natural[1]], data.facets.assembled)
+        moments[facets.natural[:, None], np.abs(slots) - 1] = np.sign(slots) * given
+        conductances[facets.natural] = 0
+        return moments, conductances

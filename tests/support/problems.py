@@ -1,0 +1,87 @@
+"""Reaction-diffusion problems with known solutions, written as a user would write them."""
+
+import dolfinx
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad, inner, pi, sin
+
+from dolfinx_recovery._base.solvers import solve_forms
+from support.meshes import integrate
+
+DIRICHLET, NEUMANN, ROBIN = 1, 2, 3
+L_SHAPE_ENERGY = 0.214075802680976  # of the solution for f = 1 (Kim 2023, example 2)
+
+
+def kim(x):
+    return sin(2 * pi * x[0]) * sin(pi * x[1]) + x[0] ** 2 + x[0] * x[1] + 2 * x[1] ** 2
+
+
+def sines(x):
+    return ufl.product([sin(pi * coordinate) for coordinate in x])
+
+
+def tag_boundary(mesh, kinds):
+    """Tags of the exterior facets, given a function from their midpoints to their kinds."""
+    dim = mesh.topology.dim - 1
+    mesh.topology.create_connectivity(dim, dim + 1)
+    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    midpoints = dolfinx.mesh.compute_midpoints(mesh, dim, facets).T
+    values = np.broadcast_to(kinds(midpoints), len(facets)).astype(np.int32)
+    return dolfinx.mesh.meshtags(mesh, dim, facets, values)
+
+
+def all_three(x):
+    return np.select([x[0] < 1e-9, x[0] > 1 - 1e-9], [DIRICHLET, ROBIN], NEUMANN)
+
+
+def interpolate(expression, space):
+    function = fem.Function(space)
+    function.interpolate(fem.Expression(expression, space.ufl_element().basix_element.points))
+    return function
+
+
+class Manufactured:
+    """The problem whose solution is a given expression, and its discrete solution."""
+
+    def __init__(self, mesh, degree, exact, *, a=1, c=0, alpha=2, kinds=None, options=None):
+        self.mesh, self.degree = mesh, degree
+        self.exact = exact = (
+            exact(ufl.SpatialCoordinate(mesh))
+            if callable(exact) and not isinstance(exact, ufl.core.expr.Expr)
+            else exact
+        )
+        self.a, self.c, self.alpha = (
+            fem.Constant(mesh, float(value)) if np.isscalar(value) else value
+            for value in (a, c, alpha)
+        )
+        self.tags = tag_boundary(mesh, kinds or (lambda x: DIRICHLET))
+        self.ds = ufl.Measure("ds", domain=mesh, subdomain_data=self.tags)
+        self.space = fem.functionspace(mesh, ("Lagrange", degree))
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.flux = self.a * grad(exact)
+        self.f = -ufl.div(self.flux) + self.c * exact
+        self.g = dot(self.flux, ufl.FacetNormal(mesh))
+        self.lhs = inner(self.a * grad(u), grad(v)) * ufl.dx + self.c * u * v * ufl.dx
+        self.rhs = self.f * v * ufl.dx
+        if kinds:
+            self.lhs += self.alpha * u * v * self.ds(ROBIN)
+            self.rhs += self.g * v * self.ds((NEUMANN, ROBIN)) + self.alpha * exact * v * self.ds(
+                ROBIN
+            )
+        self.equation = self.lhs == self.rhs
+        self.facets = self.tags.find(DIRICHLET)
+        dofs = fem.locate_dofs_topological(self.space, mesh.topology.dim - 1, self.facets)
+        self.bcs = [fem.dirichletbc(interpolate(exact, self.space), dofs)]
+        self.uh = solve_forms(self.lhs, self.rhs, self.bcs, options, "u")
+        self.arguments = (self.equation, self.uh, self.bcs)
+
+    def error(self):
+        """The energy norm of the error."""
+        e, degree = self.exact - self.uh, 2 * self.degree + 8
+        inside = integrate(inner(self.a * grad(e), grad(e)) + self.c * e * e, degree)
+        return np.sqrt(inside + integrate(self.alpha * e * e, degree, self.ds(ROBIN)))
+
+
+def l_shape_error(uh):
+    return np.sqrt(L_SHAPE_ENERGY - integrate(inner(grad(uh), grad(uh))))
