@@ -64,6 +64,10 @@ class Cover:
         split = lists.running_sum(is_first)[firsts].reshape(cells.shape)
         return split, cells.ravel()[is_first] < roots
 
+    def corner_points(self, corners: np.ndarray) -> np.ndarray:
+        """The coordinates of vertices, each given as ``cell * corners of a cell + corner``."""
+        return self._x[self._nodes[np.divmod(corners, self.halo.vertices.cells.shape[1])]]
+
     def locate(self, reference: np.ndarray, nodes: np.ndarray, count: int) -> np.ndarray:
         """The coordinates of ``count`` nodes, given their reference points and each cell's."""
         shapes = self.geometry.element.tabulate(0, reference)[0, :, :, 0]

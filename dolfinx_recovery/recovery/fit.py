@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,14 @@ from dolfinx_recovery._base.collective import largest, total, warn
 from dolfinx_recovery._base.kernels import Kernels
 from dolfinx_recovery._base.patches import BATCH, Patches
 from dolfinx_recovery.recovery import lists
+from dolfinx_recovery.recovery.cover import REACH
 from dolfinx_recovery.recovery.layout import Group, Layout, Targets
 from dolfinx_recovery.recovery.matrix import Rows
 
 # A fit is well determined if no monomial is nearer than this, in the mean square over the samples,
 # to a sum of those before it. The patch is scaled first, so that the monomials are of order one.
-_TOLERANCE = 1.1e-3
+_WELL_DETERMINED = {"points": 2.1e-2, "sums": 2.1e-3}  # a sum sees only part of a polynomial
+_DETERMINED = 1.1e-4  # enough for a patch that cannot do better by growing
 _CHUNK_ENTRIES = 2**18
 
 
@@ -57,25 +59,29 @@ class Samples:
         return len(self.points if self.sums is None else self.sums.sites)
 
 
-@dataclass(frozen=True)
 class _Stage:
-    """Patches that are fitted together. Only fits of at least the degree ``least`` are used."""
+    """Patches that are fitted together.
 
-    centres: np.ndarray
-    samples: Patches
-    least: int
-    degrees: np.ndarray = field(init=False)
+    Attributes:
+        last: Whether these fits are used whatever their degree, since no better ones follow.
+        degrees: The degree of each fit, once it has been made.
+    """
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "degrees", np.empty(len(self.centres), dtype=np.int8))
+    def __init__(self, centres: np.ndarray, samples: Patches, last: bool = False) -> None:
+        self.centres, self.samples, self.last = centres, samples, last
+        self.degrees = np.empty(len(centres), dtype=np.int8)
 
-    def part(self, which: np.ndarray, least: int) -> "_Stage":
-        return _Stage(self.centres[which], lists.take(self.samples, which), least)
+    def part(self, which: np.ndarray, last: bool) -> "_Stage":
+        return _Stage(self.centres[which], lists.take(self.samples, which), last)
 
     def arguments(self) -> dict[str, Any]:
-        samples = self.samples
-        batches = {"length": len(samples.batches), "batches": samples.batches}
-        return batches | {"offsets": samples.offsets, "entries": samples.entries}
+        return ({"tolerance": _DETERMINED} if self.last else {}) | {
+            "length": len(self.samples.batches),
+            "batches": self.samples.batches,
+            "offsets": self.samples.offsets,
+            "entries": self.samples.entries,
+            "centres": self.centres,
+        }
 
 
 class Fit:
@@ -109,7 +115,7 @@ class Fit:
             "target_nodes": targets.lists.entries,
             "target_weights": targets.weights,
             "target_points": targets.points,
-            "tolerance": _TOLERANCE,
+            "tolerance": _WELL_DETERMINED["points" if sums is None else "sums"],
             "gradient": gradient,
         }
         points = 1 if sums is None else sums.weights.shape[1]
@@ -141,38 +147,43 @@ class Fit:
         """This rank's share of the matrix from samples to nodes, in chunks. Needs the patches."""
         assert self._stages is not None
         for stage in self._stages:
-            used = np.flatnonzero(stage.degrees >= stage.least)
+            used = np.flatnonzero((stage.degrees == self._degree) | stage.last)
             step = max(_CHUNK_ENTRIES // (stage.samples.largest * self._targets.lists.largest), 8)
             for start in range(0, len(used), step):
-                yield self._linearise(stage.part(used[start : start + step], stage.least))
+                yield self._linearise(stage.part(used[start : start + step], stage.last))
 
-    def _grow(self, start: Group, values: np.ndarray, result: np.ndarray) -> list[_Stage]:
-        """Fit on a group's patches, and again on larger ones where the fit is not determined."""
-        stages: list[_Stage] = []
-        group: Group | None = start
-        while group is not None and len(group.centres) > 0:
+    def _grow(self, group: Group, values: np.ndarray, result: np.ndarray) -> list[_Stage]:
+        """Fit on a group's patches, and again on larger ones where a fit is not well determined."""
+        stages = []
+        while len(group.centres) > 0:
             samples = lists.unite(group.cells, self._samples.cells, self._samples.count)
-            stages.append(_Stage(group.centres, samples, self._degree))
+            stages.append(_Stage(group.centres, samples))
             self._run(stages[-1], values, result)
             failed = np.flatnonzero(stages[-1].degrees < self._degree)
             if len(failed) == 0:
-                return stages
-            left, group = group.centres[failed], self._layout.grown(group, failed)
-        if not stages:
-            return stages
-        # What is left takes the highest degree that it can, on the smallest patch that allows it.
-        rows = [np.searchsorted(stage.centres, left) for stage in stages]
-        best = np.argmax([stage.degrees[r] for stage, r in zip(stages, rows, strict=True)], axis=0)
-        lowered = [stages[k].part(rows[k][best == k], 0) for k in np.unique(best)]
-        for stage in lowered:
+                break
+            if group.reach == REACH:
+                return stages + self._settle(stages, group.centres[failed], values, result)
+            group = self._layout.grown(group, failed)
+        return stages
+
+    def _settle(
+        self, tried: list[_Stage], centres: np.ndarray, values: np.ndarray, result: np.ndarray
+    ) -> list[_Stage]:
+        """Fit the highest degree that is determined, on the smallest patch that determines it."""
+        choices = [stage.part(np.searchsorted(stage.centres, centres), True) for stage in tried]
+        for stage in choices:
+            self._run(stage, values[:, :0], result)
+        best = np.argmax([stage.degrees for stage in choices], axis=0)
+        chosen = [choices[k].part(np.flatnonzero(best == k), True) for k in np.unique(best)]
+        for stage in chosen:
             self._run(stage, values, result)
-        return stages + lowered
+        return chosen
 
     def _run(self, stage: _Stage, values: np.ndarray, result: np.ndarray) -> None:
         self._kernels.fit(
             **stage.arguments(),
-            centres=stage.centres,
-            least=stage.least,
+            least=0 if stage.last else self._degree,
             columns=values.shape[1],
             values=values,
             work=np.empty((values.shape[1], self._unknowns, BATCH)),
@@ -187,7 +198,6 @@ class Fit:
         weights = np.empty((len(columns.entries), self._outputs))
         self._kernels.linearise(
             **stage.arguments(),
-            centres=stage.centres,
             starts=columns.offsets[nodes.offsets],
             work=np.empty((stage.samples.largest, self._unknowns, BATCH)),
             result=weights,
@@ -195,9 +205,10 @@ class Fit:
         return Rows(nodes.entries, columns, weights)
 
     def _warn_if_lowered(self, stages: list[_Stage]) -> None:
-        comm, lowered = self._layout.cover.comm, [s.degrees for s in stages if s.least == 0]
-        if count := int(total(comm, [len(degrees) for degrees in lowered])):
-            lost = int(largest(comm, [self._degree - degrees.min() for degrees in lowered]))
+        comm = self._layout.cover.comm
+        losses = np.concatenate([[0], *(self._degree - s.degrees for s in stages if s.last)])
+        if count := int(total(comm, losses > 0)):
+            lost = int(largest(comm, losses))
             if lost > self._degree:
                 raise ValueError("the mesh has cells too flat to fit even a constant: repair it.")
             warn(

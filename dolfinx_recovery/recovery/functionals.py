@@ -147,7 +147,7 @@ def _directions(cover: Cover, rules: _Rules, basis: np.ndarray) -> np.ndarray:
         turn = cofactors[:, -1] @ adjugates / scales[..., None, None]
         if basis.ndim == 3:
             turn = np.einsum("wij,cqik,cqjl,vkl->cqwv", basis, turn, turn, basis, optimize=True)
-        moments = np.count_nonzero(rules.sites == dim + 1) // len(basis)
+        moments = int(np.count_nonzero(rules.sites == dim + 1)) // len(basis)
         directions.append(np.tile(turn.transpose(0, 3, 1, 2), (1, moments, 1, 1)))
     return np.ascontiguousarray(np.concatenate(directions, axis=1))
 

@@ -9,7 +9,9 @@ import numpy as np
 from dolfinx_recovery._base.patches import Patches
 from dolfinx_recovery._base.reference import lagrange
 from dolfinx_recovery.recovery import lists
-from dolfinx_recovery.recovery.cover import REACH, Cover
+from dolfinx_recovery.recovery.cover import Cover
+
+_TIE = 1.001  # distances within this factor count as equal, so that rounding decides nothing
 
 
 @dataclass(frozen=True)
@@ -51,10 +53,8 @@ class Layout:
         """Targets at nodes, given their reference points, each cell's, and their coordinates."""
         raise NotImplementedError
 
-    def grown(self, group: Group, which: np.ndarray) -> Group | None:
-        """Some patches of a group with one more layer of cells, if they may grow."""
-        if group.reach == REACH:
-            return None
+    def grown(self, group: Group, which: np.ndarray) -> Group:
+        """Some patches of a group, with one more layer of cells."""
         cells = self._add_layer(lists.take(group.cells, which), group.reach)
         return Group(group.centres[which], cells, group.reach + 1)
 
@@ -79,8 +79,8 @@ class Layout:
 class VertexPatches(Layout):
     """The cells round each vertex. The fits are blended with the hat functions.
 
-    A vertex on the boundary, or on a region's border, adds the cells of the interior vertices
-    nearest to it, if there are any within two layers.
+    A vertex on the boundary, or on a region's border, adds the cells of the nearest interior
+    vertex within two layers, or of all that are equally near.
     """
 
     def groups(self) -> Iterator[Group]:
@@ -94,12 +94,10 @@ class VertexPatches(Layout):
         near = lists.rows_of(centres[:, None])
         for reach in (2, 3):
             near = self._vertices_of(self._cells_round(near))
-            own = near.entries == np.repeat(centres, np.diff(near.offsets))
-            seeds = lists.keep(near, own | interior[near.entries])
+            seeds = self._own_and_nearest(centres, near, interior)
             found = np.diff(seeds.offsets) > 1
-            yield Group(
-                centres[found], self._cells_round(lists.take(seeds, np.flatnonzero(found))), reach
-            )
+            cells = self._cells_round(lists.take(seeds, np.flatnonzero(found)))
+            yield Group(centres[found], cells, reach)
             centres, near = centres[~found], lists.take(near, np.flatnonzero(~found))
         yield self._plain(centres)
 
@@ -107,6 +105,18 @@ class VertexPatches(Layout):
         """The nodes at which each vertex's hat function is not zero."""
         hats = lagrange(self.cover.geometry.cell_type, 1).tabulate(0, reference)[0, :, :, 0].T
         return Targets(*lists.find_supports(self._corners, hats, nodes, len(points)), points)
+
+    def _own_and_nearest(self, centres: np.ndarray, near: Patches, interior: np.ndarray) -> Patches:
+        """From the vertices near each centre, itself and the nearest of the interior ones."""
+        sizes = np.diff(near.offsets)
+        own = np.repeat(centres, sizes)
+        x, origin = (
+            self.cover.corner_points(self._corners.entries[self._corners.offsets[vertices]])
+            for vertices in (near.entries, own)
+        )
+        distances = np.where(interior[near.entries], np.linalg.norm(x - origin, axis=1), np.inf)
+        least = np.repeat(np.minimum.reduceat(distances, near.offsets[:-1]), sizes)
+        return lists.keep(near, (near.entries == own) | (distances < _TIE * least))
 
     def _plain(self, centres: np.ndarray) -> Group:
         return Group(centres, self._cells_round(lists.rows_of(centres[:, None])), 1)
