@@ -2,6 +2,8 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The meshes are small, so FFCx's code takes longer to optimise than to run.
+os.environ["XDG_CONFIG_HOME"] = os.path.join(os.path.dirname(__file__), "config")
 
 from mpi4py import MPI
 

@@ -19,9 +19,11 @@ class Rule:
 
 @functools.cache
 def quadrature(cell: CellType, degree: int) -> Rule:
-    """Basix's rule of at least this degree whose weights are all positive."""
-    rule = Rule(*basix.make_quadrature(cell, degree))
-    return rule if rule.weights.min() > 0 else quadrature(cell, degree + 1)
+    """Basix's default rule of this degree, or another of its rules if that has negative weights."""
+    points, weights = basix.make_quadrature(cell, degree)
+    if weights.min() <= 0:
+        points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType.xiao_gimbutas)
+    return Rule(points, weights)
 
 
 def orthonormal(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:

@@ -16,11 +16,11 @@ from ufl.domain import extract_domains
 from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.forms.coefficients import reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.symbolic import Expr, is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery.equilibration.norms import reference_tensor
 
 _HIGHEST = 12
 

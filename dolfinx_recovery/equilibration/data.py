@@ -1,6 +1,5 @@
 """Evaluate the residual's flux and loads, and keep only their projections to polynomials."""
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -10,12 +9,15 @@ import ufl
 from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
-from dolfinx_recovery._base.forms.regions import Region, RegionSampler
-from dolfinx_recovery._base.forms.symbolic import Expr, is_zero
+from dolfinx_recovery._base.forms.projection import Projection, load_rule
+from dolfinx_recovery._base.forms.regions import Region
+from dolfinx_recovery._base.forms.symbolic import is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.kernels import Kernels
 from dolfinx_recovery.equilibration.element import gradients
 from dolfinx_recovery.equilibration.tables import Tables
+
+_Plan = tuple[list[Projection], list[Projection]]  # with the bound's rule, and the form's own
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Projector:
                 count=len(raw), solution=solution, tensor=cells.tensor, raw=raw
             )
         for projection in exact:
-            projection.add_to(self._kernels, raw)
+            projection.add_to(raw)
         if own:
             raw = np.where(tables.inner_modes, self._assembled(own, raw), raw)
         data = Data(
@@ -105,21 +107,21 @@ class Projector:
             raise ValueError("the form is NaN or infinite somewhere: check its load and its flux.")
         return data
 
-    def _load(self, plan: "_Plan", shape: tuple[int, int]) -> Load:
+    def _load(self, plan: _Plan, shape: tuple[int, int]) -> Load:
         exact, remainders = np.zeros(shape), np.zeros(shape[0])
         for projection in plan[0]:
-            projection.add_to(self._kernels, exact, remainders)
+            projection.add_to(exact, remainders)
         return Load(exact, remainders, self._assembled(plan[1], exact) if plan[1] else exact)
 
-    def _assembled(self, own: list["_Projection"], exact: np.ndarray) -> np.ndarray:
+    def _assembled(self, own: list[Projection], exact: np.ndarray) -> np.ndarray:
         assembled = exact.copy()
         for projection in own:
             assembled[projection.rows] = 0
         for projection in own:
-            projection.add_to(self._kernels, assembled)
+            projection.add_to(assembled)
         return assembled
 
-    def _plan(self, regions: list[Region], part: str, degree: int) -> "_Plan":
+    def _plan(self, regions: list[Region], part: str, degree: int) -> _Plan:
         """The projections with the bound's rule, and with the form's own where that matters."""
         form, exact, own = self._form, [], []
         is_flux = part == "flux"
@@ -128,9 +130,9 @@ class Projector:
             whole = getattr(region.integrand, part)
             if is_zero(whole):
                 continue
-            rule = flux_rule(form, region) if is_flux else self._load_rule(region, degree)
+            rule = flux_rule(form, region) if is_flux else load_rule(form, region, degree)
             if self._varying or not is_flux:
-                exact.append(_Projection(region, pull * whole, rule, degree))
+                exact.append(Projection(region, pull * whole, rule, degree))
             tested = form.degree - (is_flux and form.geometry.simplex)
             parts = [(t, e) for t in region.terms if not is_zero(e := getattr(t.integrand, part))]
             if not all(
@@ -138,43 +140,5 @@ class Projector:
                 or np.array_equal(term.rule.points, rule.points)
                 for term, expression in parts
             ):
-                own += [_Projection(region, pull * e, term.rule, degree) for term, e in parts]
+                own += [Projection(region, pull * e, term.rule, degree) for term, e in parts]
         return exact, own
-
-    def _load_rule(self, region: Region, degree: int) -> reference.Rule:
-        form = self._form
-        load = form.degree_of(region.integrand.load)
-        if not form.geometry.affine:
-            load += math.inf if form.geometry.curved else form.geometry.dim - 1
-        return region.rule(2 * max(load, degree), form.fallback_degree)
-
-
-class _Projection:
-    """One expression on one region, with one rule."""
-
-    def __init__(self, region: Region, expression: Expr, rule: reference.Rule, degree: int) -> None:
-        self.rows, self._weights = region.rows, rule.weights
-        self._sampler = RegionSampler(region, expression, rule.points, density=True)
-        self._basis = np.ascontiguousarray(
-            reference.orthonormal(region.cell_type, degree, rule.points).T
-        )
-        self._projector = reference.projector(region.cell_type, degree, rule)
-
-    def add_to(
-        self, kernels: Kernels, coefficients: np.ndarray, remainders: np.ndarray | None = None
-    ) -> None:
-        project = functools.partial(
-            kernels.project,
-            modes=len(self._projector),
-            projector=self._projector,
-            basis=self._basis,
-            weights=self._weights,
-            coefficients=coefficients,
-            remainders=remainders,
-        )
-        for rows, values in self._sampler.chunks():
-            count, points, components = values.shape
-            project(count=count, list=rows, values=values, points=points, components=components)
-
-
-_Plan = tuple[list[_Projection], list[_Projection]]

@@ -18,7 +18,7 @@ from dolfinx_recovery.equilibration.norms import Norms
 from dolfinx_recovery.equilibration.streams import add_best_stream
 from dolfinx_recovery.equilibration.tables import tables_for
 
-# Reaction is strong on a cell where c h^2 / a exceeds this times the squared degree.
+# Reaction is strong on a cell where c h^2 / a exceeds this times the degree.
 _STRONG = 2.0
 
 
@@ -96,15 +96,24 @@ class Equilibration:
 
     def balanced_flux(self) -> fem.Function:
         """A flux that balances the loads as the form integrates them, whatever the solution."""
-        result, tables = self.run(relaxed=False), self.tables
+        result = self.run(relaxed=False)
         flux, loads = result.flux, result.data.cells.assembled
         means = self.means(result, self.norms.imbalance(flux, loads)[0])
+        self.cancel(result, loads)
         if not means.are_rounding():
             self.carry(flux, means.carry_away(absorbing=False))
-            divergence, cancelling = tables.divergence.T, tables.cancelling.T
-            read = functools.partial(self.space.read, flux)
-            self.space.add(flux, lambda rows: (loads[rows] + read(rows) @ divergence) @ cancelling)
         return flux
+
+    def cancel(self, result: Equilibrated, loads: np.ndarray) -> None:
+        """Add to the flux the bubbles that cancel all of its imbalance but the cell means."""
+
+        def bubbles(rows: np.ndarray) -> np.ndarray:
+            imbalance = loads[rows] + self.space.read(result.flux, rows) @ self.tables.divergence.T
+            if result.strong is not None:
+                imbalance[result.strong[rows]] = 0
+            return imbalance @ self.tables.cancelling.T
+
+        self.space.add(result.flux, bubbles)
 
     def means(self, result: Equilibrated, values: np.ndarray) -> Means:
         """The means of a flux's imbalance."""
@@ -118,5 +127,5 @@ class Equilibration:
         if cells.reaction is None:
             return None
         # Just above the round number, which many a uniform mesh would hit exactly.
-        strong = cells.reaction.least * cells.reach**2 > 1.001 * _STRONG * self.form.degree**2
+        strong = cells.reaction.least * cells.reach**2 > 1.001 * _STRONG * self.form.degree
         return strong if anywhere(self.form.comm, strong) else None

@@ -9,23 +9,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_recovery._base.collective import anywhere, largest, reduce, total
+from dolfinx_recovery._base.forms.balance import Balance, FloatingPieces
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.solvers import MULTIGRID, assembled_solver
 from dolfinx_recovery.equilibration.data import Data
 from dolfinx_recovery.equilibration.facets import Facets
-from dolfinx_recovery.equilibration.pieces import FloatingPieces, point_loads
 from dolfinx_recovery.equilibration.tables import Tables
 
 POINT_LOAD = "A constrained point carries load, so the exact solution has no finite energy."
 STALLED = "The solver that removes the algebraic imbalance did not converge."
 
 ROUNDING = 64 * float(np.finfo(float).eps)
-_CHEAP = 0.01  # the share of the bound that a simple treatment of the means may cost
-
-
-class UnbalancedError(ValueError):
-    """The loads of a piece with only Neumann boundaries do not add up to zero."""
+CHEAP = 0.01  # the share of the bound that a simple treatment of the means may cost
 
 
 @dataclass(frozen=True)
@@ -34,12 +30,12 @@ class Outflows:
 
     Attributes:
         through: What leaves each owned cell through each facet.
-        kept: What each cell keeps, for its reaction to absorb.
-        energy: About the squared norm of that flux.
+        absorbed: The square of what each cell keeps, over the capacity of its reaction term.
+        energy: About the squared norm of that flux, plus all that is absorbed.
     """
 
     through: np.ndarray
-    kept: np.ndarray
+    absorbed: np.ndarray
     energy: float
 
 
@@ -97,14 +93,14 @@ class Means:
             ``None`` if there are none.
         """
         squares = self.friedrichs()
-        small = total(self._comm, squares) <= (_CHEAP * bound) ** 2
+        small = total(self._comm, squares) <= (CHEAP * bound) ** 2
         if small and self.are_rounding():
             return np.zeros_like(squares), False
         if anywhere(self._comm, len(self._form.supports.points)):
             return None
         if not anywhere(self._comm, (self.capacities == 0) & (self.values != 0)):
             absorbed = absorb(self.values, self.capacities)
-            if total(self._comm, absorbed) <= _CHEAP * bound**2:
+            if total(self._comm, absorbed) <= CHEAP * bound**2:
                 return absorbed, False
         if small and not anywhere(self._comm, len(self._facets.natural)):
             return squares, True
@@ -120,8 +116,8 @@ class Means:
         links, leaks = self._conductances(absorbing), self.capacities * absorbing
         outside = neighbours[: halo.owned] < 0
         grounds = leaks + np.sum(links * outside, axis=1)
-        pieces = FloatingPieces(form, neighbours, grounds > 0)
-        left = self._without_point_loads(pieces)
+        pieces = FloatingPieces(form, grounds > 0)
+        left = self._without_point_loads()
         left = left - pieces.spread(pieces.sum(left), self._cells.volume)
 
         diagonal = leaks + links.sum(axis=1)
@@ -150,7 +146,8 @@ class Means:
             else:
                 self.reasons.append(STALLED)
         energy = absorb(through, links * np.where(outside, 1, 2))
-        return Outflows(through, kept, total(self._comm, energy))
+        absorbed = absorb(kept, self.capacities)
+        return Outflows(through, absorbed, total(self._comm, energy.sum() + absorbed.sum()))
 
     def _conductances(self, absorbing: bool) -> np.ndarray:
         """For each facet of each cell, about one over the squared norm of a unit flow through it."""
@@ -168,55 +165,13 @@ class Means:
         links[natural] *= film / (film + links[natural])
         return links
 
-    def _without_point_loads(self, pieces: FloatingPieces) -> np.ndarray:
+    def _without_point_loads(self) -> np.ndarray:
         """The means, without what constrained points carry. Refuses loads that nothing carries."""
-        form = self._form
-        unbalanced, noise = self._unbalanced(pieces)
-        values = self.values
-        if anywhere(self._comm, len(form.supports.points)):
-            pins, loaded = point_loads(form, noise + ROUNDING * total(self._comm, self._terms))
-            count = np.rint(pieces.sum(pins))
-            # The one point of a floating piece carries exactly what its loads add up to.
-            alone = np.append(count == 1, False)[pieces.labels]
-            failing = np.append(unbalanced, False)[pieces.labels] & (pins > 0)
-            loaded = loaded & ~alone | failing
-            if anywhere(self._comm, loaded):
-                self.reasons.append(POINT_LOAD)
-                values = np.where(loaded, 0, values)
-            unbalanced &= count == 0
-        if unbalanced.any() and not self._cells.reasons:
-            raise UnbalancedError(
-                "the loads on a part of the mesh with no Dirichlet, Robin or reaction term do not "
-                "add up to zero, so the problem has no solution. Pass the bcs, if there are any; "
-                "for a pure Neumann problem, subtract the mean from the load."
-            )
-        return values
-
-    def _unbalanced(self, pieces: FloatingPieces) -> tuple[np.ndarray, float]:
-        """Which pieces have loads that cannot add up to zero, and the rounding of all loads."""
-        form, tables, cells = self._form, self._tables, self._cells
-        sums = np.zeros((4, len(self.values)))
-        parts = (
-            (self._data.cells, cells.reaction, slice(None), tables.volume),
-            (self._data.facets, cells.robin, form.supports.natural[0], tables.facet_volume),
-        )
-        for (load, absorption, rows, volume), regions in zip(
-            parts, (form.cell_regions, form.facet_regions), strict=True
-        ):
-            # Quadrature errs by far less than the part of the load that the projection misses.
-            inexact = np.zeros(len(load.exact))
-            for region in regions:
-                inexact[region.rows] = form.degree_of(region.integrand.load) == math.inf
-            found = (
-                load.exact[:, 0],
-                1e-8 * np.sqrt(np.sum(load.exact**2, axis=1) + load.remainders),
-                0.02 * inexact * np.sqrt(load.remainders),
-                0 * inexact if absorption is None else absorption.mean,
-            )
-            for row, values in zip(sums, found, strict=True):
-                np.add.at(row, rows, math.sqrt(volume) * values)
-        net, rounding, quadrature, absorption = map(pieces.sum, sums)
-        return (np.abs(net) > rounding + quadrature) & (absorption == 0), total(self._comm, sums[1])
+        noise = ROUNDING * self._terms + 1e-8 * np.abs(self._data.cells.exact[:, 0])
+        loaded = Balance(self._form, self._cells).loaded_cells(total(self._comm, noise))
+        if anywhere(self._comm, loaded):
+            self.reasons.append(POINT_LOAD)
+        return np.where(loaded, 0, self.values)
 
 
 def absorb(amounts: np.ndarray, capacities: np.ndarray) -> np.ndarray:

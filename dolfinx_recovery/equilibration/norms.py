@@ -6,9 +6,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Flag
+from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Flag, reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
-from dolfinx_recovery._base.forms.symbolic import Expr
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.kernels import Kernels
 from dolfinx_recovery.equilibration.data import flux_rule
@@ -89,14 +88,3 @@ class Norms:
             form.geometry.affine and form.degree_of(integrand.diffusion) < math.inf,
             {"basis": np.ascontiguousarray(basis), "weights": rule.weights},
         )
-
-
-def reference_tensor(form: WeakForm, region: Region) -> list[Expr]:
-    """The lower triangle of ``K a K^T``, which times ``|det J|`` is ``a`` on the reference cell."""
-    inverse = ufl.JacobianInverse(form.mesh)
-    tensor = inverse * region.integrand.diffusion * inverse.T
-    rows, columns = np.tril_indices(form.geometry.dim)
-    return [
-        (tensor[i, j] + tensor[j, i]) / 2
-        for i, j in zip(rows.tolist(), columns.tolist(), strict=True)
-    ]

@@ -42,15 +42,17 @@ def interpolate(expression, space):
 
 
 class Manufactured:
-    """The problem whose solution is a given expression, and its discrete solution."""
+    """The problem whose solution is a given expression of x, and its discrete solution.
 
-    def __init__(self, mesh, degree, exact, *, a=1, c=0, alpha=2, kinds=None, options=None):
+    `kinds` maps facet midpoints to DIRICHLET, NEUMANN or ROBIN; `rule` is the form's degree of
+    quadrature; `options` are PETSc's.
+    """
+
+    def __init__(
+        self, mesh, degree, exact, *, a=1, c=0, alpha=2, kinds=None, rule=None, options=None
+    ):
         self.mesh, self.degree = mesh, degree
-        self.exact = exact = (
-            exact(ufl.SpatialCoordinate(mesh))
-            if callable(exact) and not isinstance(exact, ufl.core.expr.Expr)
-            else exact
-        )
+        self.exact = exact = exact(ufl.SpatialCoordinate(mesh))
         self.a, self.c, self.alpha = (
             fem.Constant(mesh, float(value)) if np.isscalar(value) else value
             for value in (a, c, alpha)
@@ -58,23 +60,37 @@ class Manufactured:
         self.tags = tag_boundary(mesh, kinds or (lambda x: DIRICHLET))
         self.ds = ufl.Measure("ds", domain=mesh, subdomain_data=self.tags)
         self.space = fem.functionspace(mesh, ("Lagrange", degree))
-        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
         self.flux = self.a * grad(exact)
         self.f = -ufl.div(self.flux) + self.c * exact
         self.g = dot(self.flux, ufl.FacetNormal(mesh))
-        self.lhs = inner(self.a * grad(u), grad(v)) * ufl.dx + self.c * u * v * ufl.dx
-        self.rhs = self.f * v * ufl.dx
+
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        dx, ds = ufl.dx(degree=rule), self.ds(degree=rule)
+        self.lhs = inner(self.a * grad(u), grad(v)) * dx + self.c * u * v * dx
+        self.rhs = self.f * v * dx
         if kinds:
-            self.lhs += self.alpha * u * v * self.ds(ROBIN)
-            self.rhs += self.g * v * self.ds((NEUMANN, ROBIN)) + self.alpha * exact * v * self.ds(
-                ROBIN
-            )
+            self.lhs += self.alpha * u * v * ds(ROBIN)
+            self.rhs += self.g * v * ds((NEUMANN, ROBIN)) + self.alpha * exact * v * ds(ROBIN)
         self.equation = self.lhs == self.rhs
         self.facets = self.tags.find(DIRICHLET)
         dofs = fem.locate_dofs_topological(self.space, mesh.topology.dim - 1, self.facets)
         self.bcs = [fem.dirichletbc(interpolate(exact, self.space), dofs)]
         self.uh = solve_forms(self.lhs, self.rhs, self.bcs, options, "u")
         self.arguments = (self.equation, self.uh, self.bcs)
+
+    def perturb(self, size, rng):
+        """Add a smooth wave, the same on any partition, that leaves the boundary values."""
+        x = self.space.tabulate_dof_coordinates() - self.origin()
+        self.uh.x.array[:] += size * np.cos(x @ rng.normal(0, 4, 3) / self.length())
+        self.bcs[0].set(self.uh.x.array)
+
+    def origin(self):
+        lowest = self.mesh.geometry.x.min(axis=0, initial=np.inf)
+        return np.min(self.mesh.comm.allgather(lowest), axis=0)
+
+    def length(self):
+        farthest = (self.mesh.geometry.x - self.origin()).max(initial=0)
+        return max(self.mesh.comm.allgather(farthest))
 
     def error(self):
         """The energy norm of the error."""

@@ -6,7 +6,7 @@
 enum { SYM = PACKED(DIM) };
 enum { MIRRORED = 1, FLAT = 2, FOLDED = 4, WEAK = 8, NEGATIVE = 16, SKEW = 32, ANISOTROPIC = 64 };
 
-static const double ANISOTROPY = 4; /* the ratio of eigenvalues from which a counts as such */
+static const double ANISOTROPY = 20;/* the ratio of eigenvalues from which a counts as such */
 
 typedef struct {
   vec at[DIM][DIM];

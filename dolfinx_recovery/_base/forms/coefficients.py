@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 
 from dolfinx_recovery._base.collective import anywhere, reduce
 from dolfinx_recovery._base.forms.controls import Controls, controls_for
@@ -188,6 +189,17 @@ class Coefficients:
             raise ValueError(
                 f"the {name} coefficient is NaN or infinite somewhere: check its data."
             )
+
+
+def reference_tensor(form: WeakForm, region: Region) -> list[Expr]:
+    """The lower triangle of ``K a K^T``, which times ``|det J|`` is ``a`` on the reference cell."""
+    inverse = ufl.JacobianInverse(form.mesh)
+    tensor = inverse * region.integrand.diffusion * inverse.T
+    rows, columns = np.tril_indices(form.geometry.dim)
+    return [
+        (tensor[i, j] + tensor[j, i]) / 2
+        for i, j in zip(rows.tolist(), columns.tolist(), strict=True)
+    ]
 
 
 class _Field:

@@ -12,7 +12,7 @@ from basix import CellType
 from dolfinx_recovery._base import reference
 
 _HIGHEST = 12  # above this degree the conversion to Bernstein's basis loses too many digits
-_INSET = 1e-7  # keeps samples on their own side of a jump along a facet
+INSET = 1e-7  # keeps samples on their own side of a jump along a facet
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def controls_for(cell: CellType, degree: float, otherwise: int, tighten: int = 2
     if degree <= 1:
         return Controls(corners if degree else centre, None, True)
     if degree > _HIGHEST:
-        rim = centre + (1 - _INSET) * (reference.lagrange(cell, 2).points - centre)
+        rim = centre + (1 - INSET) * (reference.lagrange(cell, 2).points - centre)
         return Controls(np.vstack([reference.quadrature(cell, otherwise).points, rim]), None, False)
     element, raised = reference.lagrange(cell, int(degree)), min(tighten * int(degree), _HIGHEST)
     nodes = reference.lagrange(cell, raised).points

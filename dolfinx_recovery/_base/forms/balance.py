@@ -1,0 +1,129 @@
+"""Whether the loads can be carried: pieces that nothing holds, and constrained points."""
+
+import math
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem, la
+
+from dolfinx_recovery._base.collective import anywhere, reduce, total
+from dolfinx_recovery._base.forms.coefficients import CellCoefficients
+from dolfinx_recovery._base.forms.projection import Projection, load_rule
+from dolfinx_recovery._base.forms.symbolic import is_zero
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.patches import label_pieces
+
+
+class UnbalancedError(ValueError):
+    """The loads of a piece with only Neumann boundaries do not add up to zero."""
+
+
+class FloatingPieces:
+    """The connected sets of cells of which none is ``held``. All is collective.
+
+    Attributes:
+        count: The number of them on all ranks.
+        labels: For each owned cell its piece, or ``count`` if it is in none.
+        anchors: Whether each owned cell is the one that stands for its piece.
+    """
+
+    def __init__(self, form: WeakForm, held: np.ndarray) -> None:
+        self._comm, halo = form.comm, form.halo
+        first = form.mesh.topology.index_map(form.geometry.dim).local_range[0]
+        numbers = first + np.arange(halo.owned, dtype=float)
+        pieces, names = (
+            label_pieces(halo.neighbours),
+            halo.cells.extend(np.where(held, -1, numbers)),
+        )
+        while True:  # the least name spreads by at least one rank each round
+            least = np.full(halo.size, np.inf)
+            np.minimum.at(least, pieces, names)
+            if not anywhere(self._comm, least[pieces] < names):
+                break
+            names = halo.cells.extend(least[pieces])
+        names = names[: halo.owned]
+        self.anchors = names == numbers
+        floating = np.sort(self._comm.allreduce(numbers[self.anchors].tolist()))
+        self.count = len(floating)
+        self.labels = np.where(names < 0, self.count, np.searchsorted(floating, names))
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """The sum over each piece of values on the owned cells."""
+        return reduce(self._comm, np.bincount(self.labels, values, self.count + 1)[:-1])
+
+    def spread(self, sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Values on the owned cells, in proportion to weights, that have these sums."""
+        return np.append(sums / self.sum(weights), 0)[self.labels] * weights
+
+
+class Balance:
+    """Making one refuses loads that nothing carries. That, and `loaded_cells`, is collective."""
+
+    def __init__(self, form: WeakForm, cells: CellCoefficients) -> None:
+        self._form, supports = form, form.supports
+        held = supports.dirichlet.any(axis=1)
+        if cells.reaction is not None:
+            held |= cells.reaction.mean > 0
+        if cells.robin is not None:
+            held[supports.natural[0][cells.robin.mean > 0]] = True
+        self._pieces = pieces = FloatingPieces(form, held)
+        self._unbalanced = self._find_unbalanced() if pieces.count else np.zeros(0, dtype=bool)
+        self._pins = self._share_of(supports.points)
+        self._pin_counts = np.rint(pieces.sum(self._pins))
+        if np.any(self._unbalanced & (self._pin_counts == 0)) and not cells.reasons:
+            raise UnbalancedError(
+                "the loads on a part of the mesh with no Dirichlet, Robin or reaction term do not "
+                "add up to zero, so the problem has no solution. Pass the bcs, if there are any; "
+                "for a pure Neumann problem, subtract the mean from the load."
+            )
+
+    def loaded_cells(self, noise: float) -> np.ndarray:
+        """Whether each owned cell has a constrained point that carries load.
+
+        The one point of a floating piece carries what the piece's loads add up to. Any other
+        carries load if its residual is more than ``noise``, and than an inexact solve or a coarse
+        quadrature explains, which leave residuals at the free dofs too.
+        """
+        form, labels, points = self._form, self._pieces.labels, self._form.supports.points
+        loaded = np.append(self._unbalanced, False)[labels] & (self._pins > 0)
+        others = (self._pins > 0) & ~np.append(self._pin_counts == 1, False)[labels]
+        if anywhere(form.comm, others):
+            residuals = fem.assemble_vector(form.residual(ufl.TestFunction(form.space)))
+            residuals.scatter_reverse(la.InsertMode.add)
+            sizes = np.abs(residuals.array[: form.space.dofmap.index_map.size_local])
+            free = ~form.supports.constrained[: len(sizes)]
+            explained = noise + 1.001 * total(form.comm, sizes[free])
+            loaded |= others & (self._share_of(points[sizes[points] > explained]) > 0)
+        return loaded
+
+    def _share_of(self, points: np.ndarray) -> np.ndarray:
+        """How many of these owned dofs each cell has, each being shared among its cells."""
+        form = self._form
+        dofs = form.space.dofmap.list[: form.halo.owned]
+        if not anywhere(form.comm, len(points)):
+            return np.zeros(len(dofs))
+        marks = np.zeros((len(form.solution.x.array), 2))
+        marks[points, 0], marks[:, 1] = 1, np.bincount(dofs.ravel(), minlength=len(marks))
+        form.halo.ghosts(form.space.dofmap.index_map).share(marks)
+        return np.sum(marks[dofs, 0] / marks[dofs, 1], axis=1)
+
+    def _find_unbalanced(self) -> np.ndarray:
+        form = self._form
+        net, tolerance = np.zeros((2, form.halo.owned))
+        for region in (*form.cell_regions, *form.facet_regions):
+            load = region.integrand.load
+            if is_zero(load):
+                continue
+            projection = Projection(region, load, load_rule(form, region, form.degree), form.degree)
+            cells = np.arange(len(net)) if region.facets is None else region.facets[0]
+            modes, remainders = np.zeros((len(cells), projection.modes)), np.zeros(len(cells))
+            projection.add_to(modes, remainders)
+            allowed = 1e-8 * np.sqrt(np.sum(modes**2, axis=1) + remainders)
+            if form.degree_of(load) == math.inf:
+                # Quadrature errs by far less than the part that the projection misses.
+                allowed += 0.02 * np.sqrt(remainders)
+            root = math.sqrt(basix.cell.volume(region.cell_type))
+            np.add.at(net, cells, root * modes[:, 0])
+            np.add.at(tolerance, cells, root * allowed)
+        return np.abs(self._pieces.sum(net)) > self._pieces.sum(tolerance)

@@ -1,0 +1,105 @@
+/* Run a program from translation.py on a chunk of cells. A register holds a vector for each point,
+ * or just one if its value is the same at all points. */
+#include "dense.h"
+#include "functions.h"
+
+/* In the order of `Op`. */
+enum {
+  NUMBER, DOFS, COMBINE, SLOPE, ADD, MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, LESS, AT_MOST, EQUAL,
+  SELECT, POWER, ATAN2, ABS, SQRT, SIN, COS, EXP, LIBRARY
+};
+static double (*const FUNCTIONS[])(double) = {log, tan, acos, asin, atan, cosh, sinh, tanh, erf};
+
+/* `x`, `y` and `z` are registers, and `length` is that of the result. */
+typedef struct {
+  int32_t op, out, length, x, y, z, parameter;
+} Instruction;
+
+/* One component of a Function or of the coordinates. */
+typedef struct {
+  int64_t values, dofmap; /* addresses */
+  int64_t block, component;
+} Field;
+
+INLINE void load_dofs(vec *out, int length, const Field *field, const Rows *rows) {
+  const int32_t *dofmap = (const int32_t *)field->dofmap;
+  Rows dof = *rows;
+  for (int j = 0; j < length; j++) {
+    EACH_LANE(l) dof.row[l] = dofmap[rows->row[l] * length + j];
+    out[j] = load_one((const double *)field->values, field->block, field->component, &dof);
+  }
+}
+
+/* out = table (dofs - level). A derivative takes a level off, which would only add rounding. */
+INLINE void combine(vec *restrict out, int points, const double *table, const vec *dofs, int count,
+                    vec level) {
+  for (int q = 0; q < points; q++) {
+    vec sum = {0};
+    for (int j = 0; j < count; j++) sum += table[q * count + j] * (dofs[j] - level);
+    out[q] = sum;
+  }
+}
+
+INLINE vec pairwise(double (*function)(double, double), vec x, vec y) {
+  for (int l = 0; l < LANES; l++) x[l] = function(x[l], y[l]);
+  return x;
+}
+
+/* The value of `expression` in X, Y and Z at each point. */
+#define POINTWISE(expression)                                                                     \
+  for (int q = 0; q < step->length; q++) {                                                        \
+    __attribute__((unused)) const vec X = x[q * dx], Y = y[q * dy], Z = z[q * dz];                \
+    out[q] = (expression);                                                                        \
+  }                                                                                               \
+  break
+
+/* values[count][points][components] on the listed cells. `results` names the register of each
+ * component, and `work` has room for `registers` of `room` vectors each. */
+KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_t *program,
+                const double *numbers, const int64_t *fields, const double *tables, int64_t points,
+                int64_t components, const int32_t *results, int64_t registers, int64_t room,
+                double *work, double *values) {
+  const Instruction *start = (const Instruction *)program;
+  vec *const base = (vec *)(((uintptr_t)work + 63) / 64 * 64);
+  int lengths[registers];
+  memset(lengths, 0, sizeof(lengths));
+  for (int64_t first = 0; first < count; first += LANES) {
+    const Rows here = rows_from(first, count, NULL), rows = rows_from(first, count, cells);
+    for (const Instruction *step = start; step < start + steps; step++) {
+      vec *restrict out = base + step->out * room;
+      const vec *x = base + step->x * room, *y = base + step->y * room, *z = base + step->z * room;
+      const int dx = lengths[step->x] > 1, dy = lengths[step->y] > 1, dz = lengths[step->z] > 1;
+      const vec yes = splat(1), no = splat(0);
+      switch (step->op) {
+      case NUMBER: out[0] = splat(numbers[step->parameter]); break;
+      case DOFS: load_dofs(out, step->length, (const Field *)fields + step->parameter, &rows); break;
+      case COMBINE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], no); break;
+      case SLOPE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], x[0]); break;
+      case ADD: POINTWISE(X + Y);
+      case MULTIPLY: POINTWISE(X * Y);
+      case DIVIDE: POINTWISE(X / Y);
+      case MINIMUM: POINTWISE(choose((X < Y) | (Y != Y), X, Y));
+      case MAXIMUM: POINTWISE(choose((X > Y) | (Y != Y), X, Y));
+      case LESS: POINTWISE(choose(X < Y, yes, no));
+      case AT_MOST: POINTWISE(choose(X <= Y, yes, no));
+      case EQUAL: POINTWISE(choose(X == Y, yes, no));
+      case SELECT: POINTWISE(choose(X != 0, Y, Z));
+      case POWER: POINTWISE(pairwise(pow, X, Y));
+      case ATAN2: POINTWISE(pairwise(atan2, X, Y));
+      case ABS: POINTWISE((vec)((mask)X & INT64_MAX));
+      case SQRT: POINTWISE(vsqrt(X));
+      case SIN: POINTWISE(vsin(X));
+      case COS: POINTWISE(vcos(X));
+      case EXP: POINTWISE(vexp(X));
+      default: POINTWISE(lanewise(FUNCTIONS[step->parameter], X));
+      }
+      lengths[step->out] = step->length;
+    }
+    for (int i = 0; i < components; i++) {
+      const vec *result = base + results[i] * room;
+      const int stride = lengths[results[i]] > 1;
+      for (int q = 0; q < points; q++)
+        store_one(values, points * components, q * components + i, &here, result[q * stride]);
+    }
+  }
+}

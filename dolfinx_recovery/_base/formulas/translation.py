@@ -1,0 +1,215 @@
+"""Translate a UFL expression to a list of scalar operations."""
+
+import enum
+import functools
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_derivatives import apply_derivatives
+from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
+from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+
+from dolfinx_recovery._base import compat
+
+Op = enum.IntEnum(
+    "Op",
+    "NUMBER DOFS COMBINE SLOPE ADD MULTIPLY DIVIDE MINIMUM MAXIMUM LESS AT_MOST EQUAL "
+    "SELECT POWER ATAN2 ABS SQRT SIN COS EXP LIBRARY",
+    start=0,
+)
+
+_DIRECT = {
+    classes.Sum: Op.ADD,
+    classes.Product: Op.MULTIPLY,
+    classes.Division: Op.DIVIDE,
+    classes.MinValue: Op.MINIMUM,
+    classes.MaxValue: Op.MAXIMUM,
+    classes.AndCondition: Op.MINIMUM,
+    classes.OrCondition: Op.MAXIMUM,
+    classes.LT: Op.LESS,
+    classes.LE: Op.AT_MOST,
+    classes.EQ: Op.EQUAL,
+    classes.Conditional: Op.SELECT,
+    classes.Power: Op.POWER,
+    classes.Atan2: Op.ATAN2,
+    classes.Abs: Op.ABS,
+    classes.Sqrt: Op.SQRT,
+    classes.Sin: Op.SIN,
+    classes.Cos: Op.COS,
+    classes.Exp: Op.EXP,
+}
+_SWAPPED = {classes.GT: Op.LESS, classes.GE: Op.AT_MOST}
+_LIBRARY = ["Ln", "Tan", "Acos", "Asin", "Atan", "Cosh", "Sinh", "Tanh", "Erf"]  # as in formula.c
+
+
+class Untranslatable(Exception):
+    """The expression has something that only FFCx can evaluate."""
+
+
+class Step(NamedTuple):
+    """One operation. Its operands are the numbers of earlier steps."""
+
+    op: int
+    length: int
+    operands: tuple[int, ...] = ()
+    parameter: int = 0
+
+
+class Translation:
+    """The operations that evaluate an expression at reference points. Equal ones are merged.
+
+    Attributes:
+        steps: The operations, in order.
+        results: The step that gives each component.
+        numbers: What `Op.NUMBER` refers to: a number, or a Constant and its component.
+        fields: What `Op.DOFS` refers to: a Function or the mesh, and its component.
+        tables: The entries that `Op.COMBINE` and `Op.SLOPE` refer to.
+    """
+
+    def __init__(self, mesh: Mesh, expression: Any, points: np.ndarray) -> None:
+        self._mesh, self._points = mesh, points
+        self.steps: dict[Step, int] = {}
+        self.numbers: dict[Any, int] = {}
+        self.fields: dict[tuple[Any, int], int] = {}
+        self.tables: list[float] = []
+        self._lengths: list[int] = []
+        self._known: dict[tuple, int] = {}
+        expression = apply_function_pullbacks(expand_derivatives(expression))
+        for _ in range(2):  # derivatives of the pulled-back functions bring new geometry
+            expression = apply_derivatives(apply_geometry_lowering(expression, (classes.Jacobian,)))
+        self.results = [self._scalar(expression, at, {}) for at in np.ndindex(expression.ufl_shape)]
+
+    def _scalar(self, node: Any, at: tuple[int, ...], indices: dict[int, int]) -> int:
+        """The step for one component of a node, with these values of its free indices."""
+        key = (id(node), at, *(indices[i] for i in getattr(node, "ufl_free_indices", ())))
+        if key not in self._known:
+            self._known[key] = self._translate(node, at, indices)
+        return self._known[key]
+
+    def _translate(self, node: Any, at: tuple[int, ...], indices: dict[int, int]) -> int:
+        operands = node.ufl_operands
+        match node:
+            case classes.Indexed():
+                fixed = (
+                    indices[i.count()] if isinstance(i, classes.Index) else int(i)
+                    for i in operands[1]
+                )
+                return self._scalar(operands[0], tuple(fixed), indices)
+            case classes.ComponentTensor():
+                bound = {i.count(): value for i, value in zip(operands[1], at, strict=True)}
+                return self._scalar(operands[0], (), indices | bound)
+            case classes.IndexSum():
+                choices = (indices | {node.index().count(): i} for i in range(node.dimension()))
+                terms = [self._scalar(operands[0], at, choice) for choice in choices]
+                return functools.reduce(functools.partial(self._apply, Op.ADD), terms)
+            case classes.ListTensor():
+                return self._scalar(operands[at[0]], at[1:], indices)
+            case classes.Variable() | classes.Conj() | classes.Real():
+                return self._scalar(operands[0], at, indices)
+            case classes.Zero() | classes.RealValue() | classes.CellOrientation():
+                return self._number(1 if isinstance(node, classes.CellOrientation) else node)
+            case classes.Identity():
+                return self._number(at[0] == at[1])
+            case fem.Constant() if node.value.dtype == np.float64:
+                number = self.numbers.setdefault((node, at), len(self.numbers))
+                return self._step(Step(Op.NUMBER, 1, (), number))
+            case classes.ReferenceGrad() | classes.ReferenceValue() | classes.Terminal():
+                return self._field(node, at)
+        scalars = [self._scalar(x, at if _has_shape(x) else (), indices) for x in operands]
+        return self._operator(node, scalars)
+
+    def _operator(self, node: Any, scalars: list[int]) -> int:
+        kind = type(node)
+        if kind is classes.Power and isinstance(
+            exponent := node.ufl_operands[1], classes.RealValue
+        ):
+            if float(exponent).is_integer() and 0 < abs(float(exponent)) <= 16:
+                factors = scalars[:1] * abs(int(exponent))
+                power = functools.reduce(functools.partial(self._apply, Op.MULTIPLY), factors)
+                return (
+                    power if int(exponent) > 0 else self._apply(Op.DIVIDE, self._number(1), power)
+                )
+        if kind in _DIRECT:
+            return self._apply(_DIRECT[kind], *scalars)
+        if kind in _SWAPPED:
+            return self._apply(_SWAPPED[kind], *reversed(scalars))
+        if kind in (classes.NotCondition, classes.NE):
+            holds = scalars[0] if len(scalars) == 1 else self._apply(Op.EQUAL, *scalars)
+            return self._apply(Op.EQUAL, holds, self._number(0))
+        if kind.__name__ in _LIBRARY:
+            return self._apply(Op.LIBRARY, *scalars, parameter=_LIBRARY.index(kind.__name__))
+        raise Untranslatable
+
+    def _field(self, node: Any, at: tuple[int, ...]) -> int:
+        """A component of a Function or of the coordinates, or a reference derivative of one."""
+        while isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
+            node = node.ufl_operands[0]
+        if isinstance(node, classes.SpatialCoordinate | classes.Jacobian):
+            if node.ufl_domain() != self._mesh.ufl_domain():
+                raise Untranslatable
+            source, element, shape = self._mesh, compat.coordinate_element(self._mesh), (3,)
+        elif _is_lagrange(node, self._mesh):
+            source, element = node, node.ufl_element().basix_element
+            shape = node.ufl_element().reference_value_shape
+        else:
+            raise Untranslatable
+        component = int(np.ravel_multi_index(at[: len(shape)], shape)) if shape else 0
+        orders = np.bincount(np.array(at[len(shape) :], dtype=int), minlength=self._points.shape[1])
+        table = element.tabulate(int(orders.sum()), self._points)[
+            basix.index(*orders.tolist()), :, :, 0
+        ]
+        table = np.where(np.abs(table - np.rint(table)) < 1e-14, np.rint(table), table)
+        table = table[:1] if np.all(table == table[:1]) else table
+        field = self.fields.setdefault((source, component), len(self.fields))
+        dofs = self._step(Step(Op.DOFS, element.dim, (), field))
+        key = (dofs, *orders)
+        if key not in self._known:
+            op = Op.SLOPE if orders.any() else Op.COMBINE
+            self._known[key] = self._step(Step(op, len(table), (dofs,), len(self.tables)))
+            self.tables += table.ravel().tolist()
+        return self._known[key]
+
+    def _number(self, value: Any) -> int:
+        value = 0.0 if isinstance(value, classes.Zero) else float(value)
+        return self._step(Step(Op.NUMBER, 1, (), self.numbers.setdefault(value, len(self.numbers))))
+
+    def _apply(self, op: int, *operands: int, parameter: int = 0) -> int:
+        if op in (Op.ADD, Op.MULTIPLY):
+            zero, one = self._number(0), self._number(1)
+            if op == Op.MULTIPLY and zero in operands:
+                return zero
+            if (neutral := zero if op == Op.ADD else one) in operands:
+                return operands[operands[0] == neutral]
+            operands = tuple(sorted(operands))
+        return self._step(Step(op, max(self._lengths[i] for i in operands), operands, parameter))
+
+    def _step(self, step: Step) -> int:
+        if step not in self.steps:
+            self.steps[step] = len(self.steps)
+            self._lengths.append(step.length)
+        return self.steps[step]
+
+
+def _has_shape(node: Any) -> bool:
+    return not isinstance(node, classes.Condition) and bool(node.ufl_shape)
+
+
+def _is_lagrange(node: Any, mesh: Mesh) -> bool:
+    """Whether a node is a whole real Function on the mesh whose dofs need no transformation."""
+    if not isinstance(node, fem.Function) or node.x.array.dtype != np.float64:
+        return False
+    space, element = node.function_space, node.ufl_element()
+    return (
+        space.mesh.ufl_domain() == mesh.ufl_domain()
+        and not (element.is_mixed or element.is_symmetric or element.has_custom_quadrature)
+        and not len(space.component())
+        and element.element_family == basix.ElementFamily.P
+        and element.basix_element.lagrange_variant != basix.LagrangeVariant.legendre
+        and not space.element.needs_dof_transformations
+        and space.dofmap.bs == element.block_size
+    )

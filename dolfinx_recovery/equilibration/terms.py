@@ -1,0 +1,98 @@
+"""The terms of the bound on each cell, and how they combine. docs/proof.md derives them."""
+
+import math
+
+import numpy as np
+
+from dolfinx_recovery._base.collective import reduce
+from dolfinx_recovery.equilibration.equilibration import Equilibrated, Equilibration
+from dolfinx_recovery.equilibration.means import Outflows, absorb
+
+
+class Terms:
+    """Norms that bound the residual on each owned cell, against the error's norms there.
+
+    Attributes:
+        flux: The distance between the equilibrated and the raw flux.
+        means: The integral of the imbalance on each cell and its natural facets, as far as no
+            term bounds it.
+        unbalanced: This rank's part of the squared oscillation that an exact solve would not have.
+    """
+
+    def __init__(self, equilibration: Equilibration, result: Equilibrated) -> None:
+        self._equilibration, self._result = equilibration, result
+        self._natural = equilibration.form.supports.natural
+        self._strong = np.flatnonzero([] if result.strong is None else result.strong)
+        self.flux = equilibration.norms.distance(result.flux, result.data.raw, result.cells)
+        self._measure_cells()
+        self._measure_facets()
+        # On strong cells, the imbalance may count against c^(1/2) e instead.
+        strong, reaction = self._strong, result.cells.reaction
+        least = np.zeros(0) if reaction is None else reaction.least[strong]
+        self._reactive = self._oscillation[strong] * math.pi / result.cells.reach[strong]
+        self._reactive /= np.sqrt(least)
+        self._absorbed = self.means[strong] ** 2 / (least * equilibration.tables.volume)
+        self.means[strong] = 0
+        self._carried: np.ndarray | None = None
+
+    def squares(self) -> np.ndarray:
+        """The squared indicators, but for `means`."""
+        diffusive, strong = self.flux + self._boundary, self._strong
+        squares = (diffusive + self._oscillation) ** 2
+        # The least of (d + t o)^2 + (1 - t)^2 r^2 for t from 0 to 1.
+        d, o, r = diffusive[strong], self._oscillation[strong], self._reactive
+        squares[strong] = np.where(r * r > d * o, absorb((d + o) * r, o * o + r * r), d * d + r * r)
+        squares[strong] += self._absorbed
+        if self._carried is not None:
+            squares += self._carried
+            squares[strong] += 2 * np.sqrt(self._absorbed * self._carried[strong])
+        np.add.at(squares, self._natural[0], self._robin**2)
+        return squares
+
+    def carry(self, outflows: Outflows) -> None:
+        """Add the flux that carries the means away, and count what it leaves. Collective."""
+        equilibration, result = self._equilibration, self._result
+        equilibration.carry(result.flux, outflows)
+        self.flux = equilibration.norms.distance(result.flux, result.data.raw, result.cells)
+        self._carried = outflows.absorbed
+        films = self._films * equilibration.tables.facet_volume
+        self._robin += np.sqrt(absorb(outflows.through[self._natural], films))
+
+    def parts(self) -> dict[str, float]:
+        """The square of each kind of term, over all ranks. Collective."""
+        oscillation = self._oscillation.copy()
+        oscillation[self._strong] = np.minimum(oscillation[self._strong], self._reactive)
+        squares = {
+            "flux": self.flux @ self.flux,
+            "oscillation": oscillation @ oscillation + self._absorbed.sum(),
+            "boundary": self._boundary @ self._boundary + self._robin @ self._robin,
+        }
+        sums = reduce(self._equilibration.form.comm, list(squares.values()))
+        return dict(zip(squares, sums.tolist(), strict=True))
+
+    def _measure_cells(self) -> None:
+        result, load = self._result, self._result.data.cells
+        self.means, imbalance = self._equilibration.norms.imbalance(result.flux, load.exact)
+        poincare = result.cells.reach / math.pi
+        self._oscillation = poincare * np.sqrt(imbalance + load.remainders)
+        imbalance[self._strong] = 0
+        # A flux of order 0 cannot balance the load's slope.
+        self.unbalanced = (
+            float(poincare**2 @ imbalance) if self._equilibration.tables.order else 0.0
+        )
+
+    def _measure_facets(self) -> None:
+        result, tables, rows = self._result, self._equilibration.tables, self._natural[0]
+        flows, misfit = self._equilibration.norms.misfit(result.flux, result.data.facets.exact)
+        misfit = np.sqrt(misfit + result.data.facets.remainders)
+        reach, ways = result.cells.reach[rows], tables.element.dim if tables.simplex else 1
+        trace = tables.facet_volume / tables.volume * reach**2 / math.pi * (1 / math.pi + 2 / ways)
+        # On a facet with a large Robin coefficient, that term bounds all the misfit for less.
+        self._films = (
+            np.zeros(len(rows)) if result.cells.robin is None else result.cells.robin.least
+        )
+        stiff = self._films * trace > 1
+        self._robin = np.sqrt(absorb(misfit * stiff, self._films))
+        self._boundary = np.zeros(len(self.means))
+        np.add.at(self._boundary, rows, np.sqrt(trace) * misfit * ~stiff)
+        np.add.at(self.means, rows, flows * ~stiff)

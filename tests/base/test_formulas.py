@@ -1,0 +1,77 @@
+"""The vectorised evaluation of expressions agrees with FFCx's and with the C library."""
+
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.formulas.formula import Formula
+from dolfinx_recovery._base.formulas.translation import Untranslatable
+from dolfinx_recovery._base.sampling import Sampler
+from support import meshes
+
+
+def random_function(mesh, element):
+    function = fem.Function(fem.functionspace(mesh, element))
+    function.x.array[:] = np.random.default_rng(0).uniform(0.1, 0.9, len(function.x.array))
+    return function
+
+
+def assert_as_ffcx(kind, mesh, expression):
+    points = reference.quadrature(mesh.basix_cell(), 3).points
+    cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)[::-1]
+    expected = fem.Expression(expression, points).eval(mesh, cells.copy())
+    found = kind(mesh, expression, points)(cells.copy())
+    np.testing.assert_allclose(found.ravel(), expected.ravel(), rtol=1e-11, atol=1e-11)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_every_operator_agrees_with_ffcx(cell):
+    rng = np.random.default_rng(1)
+    mesh = meshes.build(
+        *meshes.renumbered(*meshes.distorted(*meshes.grid(cell, 3), 0.05, rng), rng)
+    )
+    x, dim = ufl.SpatialCoordinate(mesh), mesh.topology.dim
+    u, k = random_function(mesh, ("Lagrange", 3)), random_function(mesh, ("DG", 0))
+    t = random_function(mesh, ("DG", 1, (dim, dim)))
+    m = fem.Constant(mesh, rng.normal(size=(dim, dim)))
+    functions = "ln tan acos asin atan cosh sinh tanh erf sqrt sin cos exp".split()
+    small, large = ufl.lt(x[0], 0.45), ufl.ge(u, k)
+    conditions = [ufl.And(small, large), ufl.Or(ufl.gt(x[1], k), ufl.Not(small)), ufl.le(u, 0.5)]
+    scalars = [
+        *(getattr(ufl, name)(k * x[1]) for name in functions),
+        *(ufl.conditional(c, x, 2 * x)[1] for c in [*conditions, ufl.eq(k, k), ufl.ne(k, 1)]),
+        ufl.atan2(x[0] - 0.5, u),
+        ufl.max_value(u, k) - ufl.min_value(x[0], k) / abs(u - 3),
+        k**u + (1 + x[0]) ** -3 + x[1] ** 5 + k**0.3,
+        ufl.inner(m * ufl.grad(u), ufl.div(t.T)) + ufl.det(t + ufl.Identity(dim)),
+        ufl.tr(ufl.grad(ufl.grad(u)) * m) + ufl.JacobianDeterminant(mesh),
+        ufl.diff(ufl.sin(w := ufl.variable(u)), w),
+    ]
+    assert_as_ffcx(Formula, mesh, ufl.as_vector(scalars))
+
+
+def test_what_is_not_translated_goes_to_ffcx():
+    mesh = meshes.build(*meshes.simplices(2, 2))
+    parts = random_function(mesh, ("Lagrange", 1, (2,)))
+    for expression in random_function(mesh, ("RT", 2)), ufl.CellDiameter(mesh) * parts.sub(1):
+        with pytest.raises(Untranslatable):
+            Formula(mesh, expression, np.zeros((1, 2)))
+    assert_as_ffcx(Sampler, mesh, ufl.CellDiameter(mesh) * random_function(mesh, ("RT", 2)))
+
+
+@pytest.mark.parametrize("size", [1e-200, 1, 30, 690, 1e3, 9e5, 1e12])
+def test_sine_cosine_and_exponential_are_right_to_the_last_places(size):
+    mesh = dolfinx.mesh.create_unit_interval(meshes.MPI.COMM_SELF, 4000)
+    argument = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    values = argument.x.array
+    values[:] = np.random.default_rng(0).uniform(-size, size, len(values))
+    values[:3] = np.nan, np.inf, 0
+    values[8:40] = np.pi / 2 * np.arange(32)
+    expression = ufl.as_vector([ufl.sin(argument), ufl.cos(argument), ufl.exp(argument)])
+    found = Formula(mesh, expression, np.zeros((1, 1)))(np.arange(len(values)))[:, 0]
+    with np.errstate(all="ignore"):
+        expected = np.column_stack([np.sin(values), np.cos(values), np.exp(values)])
+    np.testing.assert_allclose(found, expected, rtol=6e-16)

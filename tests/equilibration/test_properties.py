@@ -1,0 +1,70 @@
+"""The bounds hold on seeded random problems."""
+
+import os
+
+import numpy as np
+import pytest
+import ufl
+
+from dolfinx_recovery import guaranteed_estimate
+from dolfinx_recovery._base.solvers import solve_forms
+from support import meshes
+from support.random_problems import SHAPES, random_problem
+
+pytestmark = pytest.mark.filterwarnings("ignore:most of the error is algebraic")
+
+SEEDS = range(int(os.environ.get("PROPERTY_ROUNDS", "2")) * len(SHAPES))
+LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2}
+
+
+def assert_enclosed(problem, seed, **options):
+    estimate = guaranteed_estimate(*problem.arguments, **problem.options, lower=True, **options)
+    assert estimate.guaranteed, (seed, estimate.reasons)
+    error = problem.error()
+    assert estimate.lower <= error * (1 + 1e-7), seed
+    assert error <= estimate.total * (1 + 1e-7), seed
+    indicators = meshes.cell_values(estimate.indicators)
+    assert indicators.min() >= 0
+    assert np.linalg.norm(indicators) == pytest.approx(estimate.total, rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "varying", "space"),
+    [
+        ("triangle", 1, False, "RT"),
+        ("triangle", 1, True, "BDM"),
+        ("triangle", 2, True, "RT"),
+        ("triangle", 4, False, "RT"),
+        ("tetrahedron", 1, True, "RT"),
+        ("tetrahedron", 2, False, "BDM"),
+        ("quadrilateral", 2, False, "RT"),
+        ("hexahedron", 1, False, "RT"),
+    ],
+)
+def test_error_lies_between_the_bounds(cell, degree, varying, space):
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        problem = random_problem(cell, degree, seed, varying=varying)
+        assert_enclosed(problem, seed, space=space)
+        if rng.random() < 0.5:
+            problem.perturb(10 ** rng.uniform(-6, 0), rng)
+        else:
+            loose = solve_forms(problem.lhs, problem.rhs, problem.bcs, LOOSE, "u")
+            problem.uh.x.array[:] = loose.x.array
+        assert_enclosed(problem, seed, space=space, iterations=rng.choice([0, 1, None]))
+
+
+@pytest.mark.parametrize(("cell", "degree"), [("triangle", 1), ("triangle", 4), ("tetrahedron", 2)])
+def test_bound_is_rounding_when_the_solution_is_in_the_space(cell, degree):
+    for seed in range(len(SHAPES)):
+        problem = random_problem(cell, degree, seed, in_space=True)
+        estimate = guaranteed_estimate(*problem.arguments, **problem.options)
+        # The energy of a change to each dof by its own size; x itself is rounded to 1e-10 at 1e6.
+        height = ufl.CellVolume(problem.mesh) / ufl.CellDiameter(problem.mesh) ** (
+            len(problem.flux) - 1
+        )
+        size = meshes.integrate((ufl.tr(problem.a) / height**2 + problem.c) * problem.uh**2, 2)
+        assert estimate.guaranteed
+        assert estimate.total <= (1e-8 if SHAPES[seed] == "shifted" else 1e-11) * np.sqrt(size), (
+            seed
+        )

@@ -1,0 +1,85 @@
+"""Seeded problems with known solutions, on awkward meshes and with awkward coefficients.
+
+All numbers are Constants, so that a new seed compiles nothing.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from support import meshes
+from support.problems import DIRICHLET, NEUMANN, ROBIN, Manufactured, interpolate
+
+SHAPES = ("plain", "distorted", "graded", "stretched", "shifted", "scaled", "holes", "two pieces")
+
+
+def random_grid(cell, shape, rng):
+    """Points, cells, and the origin and sides of their box. No cell crosses the box's middle."""
+    dim = 2 if cell in ("triangle", "quadrilateral") else 3
+    n = 6 if dim == 2 else 4 if shape in ("holes", "two pieces") else 2
+    points, cells = meshes.grid(cell, n)
+    if shape == "distorted":
+        moved = meshes.distorted(points, cells, 0.2 / n, rng)[0]
+        if cell == "hexahedron":  # a projective map keeps faces flat
+            moved = points * [1, 0, 0] + points * [0, 1, 1] * (1 - 0.4 * points[:, :1])
+        points = np.where(np.isclose(points, 0.5) & (np.arange(dim) == 0), points, moved)
+    elif shape == "graded":
+        points = 0.5 + 4 * (points - 0.5) ** 3
+        points[:, 1] = points[:, 1] ** 3
+    elif shape == "holes":
+        points, cells = meshes.keep(points, cells, lambda x: np.any(x * n // 1 != 1, axis=0))
+    elif shape == "two pieces":
+        points, cells = meshes.keep(points, cells, lambda x: x[1] * n // 1 != 1)
+    origin = np.full(dim, 1e6 if shape == "shifted" else 0.0)
+    sides = np.full(dim, 1e-6 if shape == "scaled" else 1.0)
+    if shape == "stretched":
+        sides[rng.integers(dim)] = 1e-3
+    return *meshes.renumbered(origin + sides * points, cells, rng), origin, sides
+
+
+def random_problem(
+    cell, degree, seed, *, varying=False, in_space=False, comm=MPI.COMM_WORLD, **distribution
+):
+    """Two materials, a random solution, and random boundary conditions."""
+    rng = np.random.default_rng(seed)
+    points, cells, origin, sides = random_grid(cell, SHAPES[seed % len(SHAPES)], rng)
+    mesh, dim = meshes.build(points, cells, comm, **distribution), len(origin)
+
+    def constant(value):
+        return fem.Constant(mesh, np.asarray(value, dtype=float))
+
+    unit = ufl.elem_div(ufl.SpatialCoordinate(mesh) - constant(origin), constant(sides))
+    contrast = constant(10 ** rng.choice([-8.0, -2, 0, 0, 3, 8]))
+    k = interpolate(ufl.conditional(unit[0] < 0.5, 1, contrast), fem.functionspace(mesh, ("DG", 0)))
+    # The flux across the middle is continuous if the slope there is in proportion to 1 / k.
+    along = (unit[0] - 0.5) / k * constant(min(contrast.value, 1))
+    waves, weights = constant(rng.uniform(0.5, 3, (2, dim))), constant(rng.normal(size=3))
+    if in_space:
+        shape = weights[0] * along + (weights[1] * unit[1] + weights[2]) ** degree
+    else:
+        shape = along * ufl.cos(ufl.dot(waves[0, :], unit)) + weights[0] * ufl.sin(
+            waves[1, 1] * unit[1]
+        )
+
+    a = k * ufl.diag(constant(10 ** rng.choice([0, 0, 1.5], dim)))
+    c = constant(rng.choice([0, 0, 1, 1e3, 1e7]) / sides.max() ** 2) * k
+    if varying:
+        a, c = a * (constant(rng.choice([0.02, 1])) + unit[1] ** 2), c * unit[1]
+    alpha = constant(rng.choice([1e-2, 1, 1e6]) / sides.max()) * k
+    kinds = rng.choice([DIRICHLET, NEUMANN, ROBIN], 2 * dim + 1)
+    kinds[:2] = rng.choice([DIRICHLET, ROBIN], 2)  # so that both materials and pieces are held
+    if rng.random() < 0.25:
+        kinds[:] = DIRICHLET
+
+    def kind_of(midpoints):
+        x = (midpoints[:dim].T - origin) / sides
+        near = np.column_stack([x < 1e-7, x > 1 - 1e-7])[
+            :, np.arange(2 * dim).reshape(2, -1).T.ravel()
+        ]
+        return kinds[np.column_stack([near, np.ones(len(x))]).argmax(axis=1)]
+
+    problem = Manufactured(mesh, degree, lambda x: shape, a=a, c=c, alpha=alpha, kinds=kind_of)
+    problem.options = {"dirichlet_data": shape, "dirichlet_facets": problem.facets}
+    return problem
