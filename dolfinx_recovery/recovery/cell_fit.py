@@ -29,6 +29,6 @@ def cell_fit_gradients(
     cover = Cover(uh.function_space.mesh, labels)
     source, layout = Source(cover, uh.function_space), CellPatches(cover)
     nodes, owned = source.nodes, cover.halo.owned
-    targets = layout.targets(reference, *cover.scatter(np.ascontiguousarray(reference), owned))
-    fit = Fit(layout, Samples(nodes.cells, nodes.points), targets, nodes.element.degree + 1, True)
+    targets = layout.targets(cover.scatter(reference, owned))
+    fit = Fit(layout, Samples.at(nodes.placement), targets, nodes.element.degree + 1, True)
     return fit(source.read(uh)).reshape(owned, *reference.shape)

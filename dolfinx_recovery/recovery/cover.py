@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.geometry import Geometry
 from dolfinx_recovery._base.halo import Halo
 from dolfinx_recovery._base.patches import label_pieces
-from dolfinx_recovery.recovery import lists
+from dolfinx_recovery.recovery import lists, placement
+from dolfinx_recovery.recovery.placement import Placement
 
 REACH = 4  # no patch grows beyond this many layers of cells
 
@@ -32,7 +32,8 @@ class Cover:
         self.geometry, self.halo = Geometry(mesh), Halo(mesh, REACH)
         self._labels = labels
         lists.load_kernels(self.comm)
-        nodes = self.halo.number(compat.geometry_dofmap(mesh), mesh.geometry.index_map())
+        self._placing = placement.load_kernels(self.comm)
+        nodes = self.halo.number(self.geometry.nodes, mesh.geometry.index_map())
         self._nodes, self._x = nodes.cells, nodes.star.extend(self.geometry.points)
 
     @functools.cached_property
@@ -68,15 +69,15 @@ class Cover:
         """The coordinates of vertices, each given as ``cell * corners of a cell + corner``."""
         return self._x[self._nodes[np.divmod(corners, self.halo.vertices.cells.shape[1])]]
 
-    def locate(self, reference: np.ndarray, nodes: np.ndarray, count: int) -> np.ndarray:
-        """The coordinates of ``count`` nodes, given their reference points and each cell's."""
+    def place(self, reference: np.ndarray, nodes: np.ndarray, count: int) -> Placement:
+        """Place ``count`` nodes, given their reference points and those of each cell."""
         shapes = self.geometry.element.tabulate(0, reference)[0, :, :, 0]
-        return lists.locate_nodes(nodes, count, shapes, self._nodes, self._x)
+        return Placement(self._placing, reference, nodes, count, shapes, self._nodes, self._x)
 
-    def scatter(self, reference: np.ndarray, cells: int) -> tuple[np.ndarray, np.ndarray]:
-        """Numbers and coordinates for some reference points in each of the first cells."""
+    def scatter(self, reference: np.ndarray, cells: int) -> Placement:
+        """Nodes that no cells share, at some reference points in each of the first cells."""
         nodes = np.arange(cells * len(reference), dtype=np.int32).reshape(cells, len(reference))
-        return nodes, self.locate(reference, nodes, nodes.size)
+        return self.place(np.ascontiguousarray(reference), nodes, nodes.size)
 
     def inverse_jacobians(self, reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Inverses ``(cells, points, dim, dim)`` and determinants, at one point if affine."""

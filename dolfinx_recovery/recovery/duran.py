@@ -36,7 +36,8 @@ class IsoparametricGradient:
         own, across = source.cells[:owned], cover.neighbours[:owned]
         far = source.cells[across].sum(axis=2) - own.sum(axis=1, keepdims=True) + own
         self._stencil = np.hstack([own, np.where(across < 0, own, far)]).astype(np.int32)
-        x, slopes = source.points[self._stencil] - source.points[own[:, :1]], _slopes(reference)
+        points = source.placement.points
+        x, slopes = points[self._stencil] - points[own[:, :1]], _slopes(reference)
         adjugates, areas = adjugate(np.einsum("cnd,qnr->cqdr", x, slopes, optimize=True))
         sound = across >= 0
         if not linear:
@@ -45,10 +46,10 @@ class IsoparametricGradient:
         scales = np.divide(1, areas, out=np.zeros_like(areas), where=sound)
         self._slopes, self._inverses = slopes, adjugates * scales[..., None, None]
 
-        numbers, points = cover.scatter(reference, owned)
-        targets = Targets(lists.rows_of(numbers), 1.0 - sound.ravel(), points)
+        wanted = cover.scatter(reference, owned)
+        targets = Targets(lists.rows_of(wanted.cells), 1.0 - sound.ravel(), wanted.points)
         layout = CellPatches(cover, np.flatnonzero(~sound.all(axis=1)).astype(np.int32))
-        self._fit = Fit(layout, Samples(source.cells, source.points), targets, 2, gradient=True)
+        self._fit = Fit(layout, Samples.at(source.placement), targets, 2, gradient=True)
         self.plan = self._fit.plan
 
     def __call__(self, values: np.ndarray) -> np.ndarray:

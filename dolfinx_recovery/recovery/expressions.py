@@ -9,11 +9,14 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
 from dolfinx_recovery._base import checks
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.sampling import Sampler
+
+_ON_FACETS = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
 
 
 def communicator(*arguments: Any) -> MPI.Comm:
@@ -40,6 +43,8 @@ def check_expression(expression: Any, name: str, mesh: Mesh | None = None) -> Me
             f"{name} holds a test function, a trial function or a free index, so it has no "
             "values: write it with the solution."
         )
+    if extract_type(expression, _ON_FACETS):
+        raise ValueError(f"{name} has values on facets only: pass a field that fills the cells.")
     for function in extract_coefficients(expression):
         checks.check_function(function, name if function is expression else f"{function} in {name}")
     meshes = ([] if mesh is None else [mesh]) + _meshes(expression)

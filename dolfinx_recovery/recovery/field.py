@@ -54,7 +54,7 @@ def recover_field(
     result = Nodes.for_result(cover, int(degree), expression.ufl_shape)
     reference = sampling_points(result) if stored is None else stored
     values = cover.halo.cells.extend(sample(mesh, expression, reference))
-    fit = blended_fit(Samples(*cover.scatter(reference, cover.halo.size)), result)
+    fit = blended_fit(Samples.at(cover.scatter(reference, cover.halo.size)), result)
     return result.function(fit(values.reshape(-1, values.shape[2])), "recovered_field")
 
 

@@ -316,3 +316,20 @@ KERNEL void linearise(int64_t length, const int32_t *batches, const int32_t *off
     }
   }
 }
+
+/* Add the product of such matrices, as sparse rows, and the values to `result`. */
+KERNEL void apply_rows(int64_t count, const int32_t *nodes, const int32_t *offsets,
+                       const int32_t *entries, const double *matrix, int64_t gradient,
+                       int64_t columns, const double *values, double *result) {
+  const int outputs = gradient ? DIM : WIDTH;
+  for (int64_t r = 0; r < count; r++)
+    for (int64_t c = 0; c < columns; c++) {
+      const double level = gradient ? values[entries[offsets[r]] * columns + c] : 0;
+      for (int o = 0; o < outputs; o++) {
+        double sum = 0;
+        for (int64_t j = offsets[r]; j < offsets[r + 1]; j++)
+          sum += matrix[j * outputs + o] * (values[entries[j] * columns + c] - level);
+        result[(nodes[r] * columns + c) * outputs + o] += sum;
+      }
+    }
+}

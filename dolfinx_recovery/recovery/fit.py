@@ -14,6 +14,7 @@ from dolfinx_recovery.recovery import lists
 from dolfinx_recovery.recovery.cover import REACH
 from dolfinx_recovery.recovery.layout import Group, Layout, Targets
 from dolfinx_recovery.recovery.matrix import Rows
+from dolfinx_recovery.recovery.placement import Placement
 
 # A fit is well determined if no monomial is nearer than this, in the mean square over the samples,
 # to a sum of those before it. The patch is scaled first, so that the monomials are of order one.
@@ -52,6 +53,11 @@ class Samples:
     cells: np.ndarray
     points: np.ndarray
     sums: Sums | None = None
+
+    @classmethod
+    def at(cls, nodes: Placement) -> "Samples":
+        """The values at some nodes."""
+        return cls(nodes.cells, nodes.points)
 
     @property
     def count(self) -> int:
@@ -102,6 +108,7 @@ class Fit:
     ) -> None:
         self._layout, self._samples, self._targets, self._degree = layout, samples, targets, degree
         self._stages: list[_Stage] | None = None
+        self._stored: list[Rows] | None = None
         dim, sums = samples.points.shape[-1], samples.sums
         width = 1 if sums is None else sums.directions.shape[-1]
         self._outputs, self._unknowns = (
@@ -134,14 +141,21 @@ class Fit:
             groups = self._layout.groups()
             self._stages = [s for group in groups for s in self._grow(group, values, result)]
             self._warn_if_lowered(self._stages)
-        else:
+        elif self._stored is None:
             for stage in self._stages:
                 self._run(stage, values, result)
+        else:
+            for rows in self._stored:
+                self._apply(rows, values, result)
         return result
 
     def plan(self) -> None:
-        """Find the patches now, rather than in the first call."""
+        """Prepare for many calls, by finding the patches now."""
         self(np.empty((self._samples.count, 0)))
+        # The matrix of a patch with one target is small, and faster than fitting again. With more,
+        # it would take far more memory than the mesh.
+        if self._targets.lists.largest == 1:
+            self._stored = list(self.rows())
 
     def rows(self) -> Iterator[Rows]:
         """This rank's share of the matrix from samples to nodes, in chunks. Needs the patches."""
@@ -188,6 +202,18 @@ class Fit:
             values=values,
             work=np.empty((values.shape[1], self._unknowns, BATCH)),
             degrees=stage.degrees,
+            result=result,
+        )
+
+    def _apply(self, rows: Rows, values: np.ndarray, result: np.ndarray) -> None:
+        self._kernels.apply_rows(
+            count=len(rows.nodes),
+            nodes=rows.nodes,
+            offsets=rows.columns.offsets,
+            entries=rows.columns.entries,
+            matrix=rows.weights,
+            columns=values.shape[1],
+            values=values,
             result=result,
         )
 

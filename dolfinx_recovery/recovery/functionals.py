@@ -71,7 +71,7 @@ def normal_samples(
         weights=rules.weights,
         directions=directions.reshape(size * kinds, *directions.shape[2:]),
     )
-    points = cover.scatter(flat, size)[1].reshape(-1, count, dim)
+    points = cover.scatter(flat, size).points.reshape(-1, count, dim)
     return Samples(_shared_numbers(cover, rules), points, sums), measured.reshape(-1, 1)
 
 

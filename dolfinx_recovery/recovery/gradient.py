@@ -128,7 +128,7 @@ class _Gradient:
         nodes = self.source.nodes
         shape = (*space.ufl_element().reference_value_shape, cover.mesh.geometry.dim)
         degree = _DURAN_DEGREES.get(method, nodes.element.degree)
-        self.result = Nodes.for_result(cover, degree, shape, continuous=method in ("ppr", "spr"))
+        self.result = Nodes.for_result(cover, degree, shape, method in ("ppr", "spr"), like=nodes)
         self.operator: Operator
         if method == "spr":
             self.operator = SampledGradient(nodes, self.result)

@@ -10,6 +10,7 @@ from dolfinx_recovery._base.patches import Patches
 from dolfinx_recovery._base.reference import lagrange
 from dolfinx_recovery.recovery import lists
 from dolfinx_recovery.recovery.cover import Cover
+from dolfinx_recovery.recovery.placement import Placement
 
 _TIE = 1.001  # distances within this factor count as equal, so that rounding decides nothing
 
@@ -49,8 +50,8 @@ class Layout:
         """The patches before they grow."""
         raise NotImplementedError
 
-    def targets(self, reference: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> Targets:
-        """Targets at nodes, given their reference points, each cell's, and their coordinates."""
+    def targets(self, nodes: Placement) -> Targets:
+        """Where among some nodes the fits are used."""
         raise NotImplementedError
 
     def grown(self, group: Group, which: np.ndarray) -> Group:
@@ -101,10 +102,10 @@ class VertexPatches(Layout):
             centres, near = centres[~found], lists.take(near, np.flatnonzero(~found))
         yield self._plain(centres)
 
-    def targets(self, reference: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> Targets:
+    def targets(self, nodes: Placement) -> Targets:
         """The nodes at which each vertex's hat function is not zero."""
-        hats = lagrange(self.cover.geometry.cell_type, 1).tabulate(0, reference)[0, :, :, 0].T
-        return Targets(*lists.find_supports(self._corners, hats, nodes, len(points)), points)
+        hats = lagrange(self.cover.geometry.cell_type, 1).tabulate(0, nodes.reference)[0, :, :, 0]
+        return Targets(*nodes.supports(hats, self._vertices, len(self._owned)), nodes.points)
 
     def _own_and_nearest(self, centres: np.ndarray, near: Patches, interior: np.ndarray) -> Patches:
         """From the vertices near each centre, itself and the nearest of the interior ones."""
@@ -119,7 +120,7 @@ class VertexPatches(Layout):
         return lists.keep(near, (near.entries == own) | (distances < _TIE * least))
 
     def _plain(self, centres: np.ndarray) -> Group:
-        return Group(centres, self._cells_round(lists.rows_of(centres[:, None])), 1)
+        return Group(centres, lists.take(self._around, centres), 1)
 
 
 class CellPatches(Layout):
@@ -135,9 +136,9 @@ class CellPatches(Layout):
         """All the patches."""
         yield Group(self._cells, self._add_layer(lists.rows_of(self._cells[:, None]), 0), 1)
 
-    def targets(self, reference: np.ndarray, nodes: np.ndarray, points: np.ndarray) -> Targets:
+    def targets(self, nodes: Placement) -> Targets:
         """Each cell's own nodes."""
-        return Targets(lists.rows_of(nodes), np.ones(nodes.size), points)
+        return Targets(lists.rows_of(nodes.cells), np.ones(nodes.cells.size), nodes.points)
 
     def _add_layer(self, cells: Patches, reach: int) -> Patches:
         # Layers across facets are small, but too slow to lead out of a corner.

@@ -1,5 +1,4 @@
-/* Unions of lists of mesh entities, from which patches, their samples and their targets are made.
- * Every `seen` starts as zeros, and every list of results has room for one entry to spare. */
+/* Lists of mesh entities, from which patches and their samples are made. */
 #include "lanes.h"
 
 /* Append an item to list number `stamp - 1` unless it is there. A branch would be unpredictable. */
@@ -10,7 +9,8 @@ INLINE int64_t append(int32_t *list, int64_t length, int32_t item, int32_t *seen
 }
 
 /* For each outer list, the union of the inner lists that it names. Without `inner_offsets`, those
- * are the rows of a table with `width` columns. */
+ * are the rows of a table with `width` columns. `seen` starts as zeros, and `entries` has room for
+ * one to spare. */
 KERNEL void unite(int64_t count, const int32_t *outer_offsets, const int32_t *outer,
                   const int32_t *inner_offsets, int64_t width, const int32_t *inner, int32_t *seen,
                   int32_t *offsets, int32_t *entries) {
@@ -25,23 +25,12 @@ KERNEL void unite(int64_t count, const int32_t *outer_offsets, const int32_t *ou
   }
 }
 
-/* For each vertex, the nodes at which its hat function is not zero, and its values there. `around`
- * holds cell * corners + corner. A corner's hat is `hats` at the local nodes `support`. */
-KERNEL void find_supports(int64_t count, const int32_t *around_offsets, const int32_t *around,
-                          int64_t corners, int64_t size, const int32_t *support,
-                          const double *hats, int64_t width, const int32_t *nodes, int32_t *seen,
-                          int32_t *offsets, int32_t *entries, double *weights) {
-  int64_t length = offsets[0] = 0;
-  for (int64_t p = 0; p < count; p++) {
-    for (int64_t i = around_offsets[p], last = around_offsets[p + 1]; i < last; i++) {
-      const int32_t cell = around[i] / (int32_t)corners, corner = around[i] % (int32_t)corners;
-      for (int64_t j = corner * size; j < (corner + 1) * size; j++) {
-        weights[length] = hats[j];
-        length = append(entries, length, nodes[cell * width + support[j]], seen, p + 1);
-      }
-    }
-    offsets[p + 1] = length;
-  }
+/* Some of the lists, given the offsets that they will have. */
+KERNEL void take(int64_t count, const int32_t *which, const int32_t *all_offsets,
+                 const int32_t *all, const int32_t *offsets, int32_t *entries) {
+  for (int64_t p = 0; p < count; p++)
+    memcpy(entries + offsets[p], all + all_offsets[which[p]],
+           (offsets[p + 1] - offsets[p]) * sizeof *all);
 }
 
 /* The finaliser of SplitMix64, a bijection that leaves no pattern in its results. */
@@ -75,23 +64,4 @@ KERNEL void mark_boundary(int64_t cells, int64_t corners, int64_t facets, int64_
     mark_facets(cells, 3, 3, 2, triangle, vertices, marks);
   else
     mark_facets(cells, corners, facets, size, facet_corners, vertices, marks);
-}
-
-/* The coordinates of nodes. `shapes` holds the geometry's shape functions at a cell's `width`
- * nodes. `homes` starts as zeros, and gets for each node one of its positions in `nodes`. */
-KERNEL void locate_nodes(int64_t cells, int64_t width, const int32_t *nodes, int64_t count,
-                         int32_t *homes, int64_t size, const double *shapes,
-                         const int32_t *geometry, int64_t dim, const double *x, double *points) {
-  for (int64_t i = 0; i < cells * width; i++) homes[nodes[i]] = i;
-  for (int64_t n = 0; n < count && cells > 0; n++) {
-    const int32_t *cell = geometry + homes[n] / (int32_t)width * size;
-    const double *shape = shapes + homes[n] % (int32_t)width * size;
-    for (int64_t d = 0; d < dim; d++) {
-      /* Differences keep their digits on a mesh that is far from the origin. */
-      const double origin = x[cell[0] * dim + d];
-      double offset = 0;
-      for (int64_t j = 1; j < size; j++) offset += shape[j] * (x[cell[j] * dim + d] - origin);
-      points[n * dim + d] = origin + offset;
-    }
-  }
 }

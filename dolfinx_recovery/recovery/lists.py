@@ -22,11 +22,17 @@ def rows_of(table: np.ndarray) -> Patches:
 
 def take(lists: Patches, which: np.ndarray) -> Patches:
     """Some of the lists."""
-    starts = lists.offsets[which]
-    sizes = lists.offsets[which + 1] - starts
-    offsets = running_sum(sizes)
-    positions = np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], sizes)
-    return Patches(offsets, lists.entries[positions])
+    offsets = running_sum(lists.offsets[1:].take(which) - lists.offsets.take(which))
+    entries = np.empty(offsets[-1], dtype=np.int32)
+    load_kernels().take(
+        count=len(which),
+        which=which.astype(np.int32, copy=False),
+        all_offsets=lists.offsets,
+        all=lists.entries,
+        offsets=offsets,
+        entries=entries,
+    )
+    return Patches(offsets, entries)
 
 
 def keep(lists: Patches, wanted: np.ndarray) -> Patches:
@@ -34,10 +40,10 @@ def keep(lists: Patches, wanted: np.ndarray) -> Patches:
     return Patches(running_sum(wanted)[lists.offsets], lists.entries[wanted])
 
 
-def running_sum(sizes: np.ndarray, dtype: type = np.int32) -> np.ndarray:
+def running_sum(sizes: np.ndarray) -> np.ndarray:
     """The offsets of lists of these sizes."""
-    offsets: np.ndarray = np.zeros(len(sizes) + 1, dtype=dtype)
-    np.cumsum(sizes, out=offsets[1:])
+    offsets = np.zeros(len(sizes) + 1, dtype=np.int32)
+    np.cumsum(sizes, out=offsets[1:], dtype=np.int32)
     return offsets
 
 
@@ -50,9 +56,7 @@ def unite(outer: Patches, inner: Patches | np.ndarray, count: int) -> Patches:
         count: A bound on the entries of ``inner``.
     """
     if isinstance(inner, Patches):
-        room = min(len(outer.entries) * inner.largest, (len(outer.offsets) - 1) * count)
-        if room > 4 * len(inner.entries):  # a few long lists must not make it huge
-            room = int(np.diff(inner.offsets)[outer.entries].sum())
+        room = (inner.offsets[outer.entries + 1] - inner.offsets[outer.entries]).sum()
         layout = {"inner_offsets": inner.offsets, "width": 0, "inner": inner.entries}
     else:
         room = len(outer.entries) * inner.shape[1]
@@ -70,40 +74,6 @@ def unite(outer: Patches, inner: Patches | np.ndarray, count: int) -> Patches:
     return Patches(offsets, entries[: offsets[-1]])
 
 
-def find_supports(
-    around: Patches, hats: np.ndarray, nodes: np.ndarray, count: int
-) -> tuple[Patches, np.ndarray]:
-    """For each vertex, the nodes at which its hat function is not zero, and its values there.
-
-    Args:
-        around: The result of `Patches.around` for the vertices.
-        hats: The hat functions at a cell's nodes, ``(corners, nodes)``.
-        nodes: The nodes of each cell.
-        count: The number of nodes.
-    """
-    inside = hats > 1e-12
-    support = np.nonzero(inside)[1].astype(np.int32).reshape(len(hats), -1)
-    room = len(around.entries) * support.shape[1] + 1
-    offsets, entries = np.empty_like(around.offsets), np.empty(room, dtype=np.int32)
-    weights = np.empty(room)
-    load_kernels().find_supports(
-        count=len(offsets) - 1,
-        around_offsets=around.offsets,
-        around=around.entries,
-        corners=len(hats),
-        size=support.shape[1],
-        support=support,
-        hats=hats[inside],
-        width=nodes.shape[1],
-        nodes=nodes,
-        seen=np.zeros(count, dtype=np.int32),
-        offsets=offsets,
-        entries=entries,
-        weights=weights,
-    )
-    return Patches(offsets, entries[: offsets[-1]]), weights[: offsets[-1]]
-
-
 def find_interior(cell: basix.CellType, vertices: np.ndarray, count: int) -> np.ndarray:
     """For each of ``count`` vertices, whether all its facets have two cells."""
     facet_corners = np.array(basix.topology(cell)[-2], dtype=np.int32)
@@ -118,32 +88,3 @@ def find_interior(cell: basix.CellType, vertices: np.ndarray, count: int) -> np.
         marks=marks,
     )
     return marks == 0
-
-
-def locate_nodes(
-    nodes: np.ndarray, count: int, shapes: np.ndarray, geometry: np.ndarray, x: np.ndarray
-) -> np.ndarray:
-    """The coordinates of ``count`` nodes.
-
-    Args:
-        nodes: The nodes of each cell.
-        count: The number of nodes.
-        shapes: The geometry's shape functions at a cell's nodes, ``(nodes, shapes)``.
-        geometry: The rows of ``x`` that each cell is made from.
-        x: The geometry's coordinates.
-    """
-    points = np.zeros((count, x.shape[1]))
-    load_kernels().locate_nodes(
-        cells=len(nodes),
-        width=nodes.shape[1],
-        nodes=nodes,
-        count=count,
-        homes=np.zeros(count, dtype=np.int32),
-        size=shapes.shape[1],
-        shapes=np.ascontiguousarray(shapes),
-        geometry=geometry,
-        dim=x.shape[1],
-        x=x,
-        points=points,
-    )
-    return points

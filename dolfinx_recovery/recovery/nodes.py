@@ -5,13 +5,21 @@ import functools
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.halo import Numbering
 from dolfinx_recovery._base.star import Star
 from dolfinx_recovery.recovery.cover import Cover
+from dolfinx_recovery.recovery.placement import Placement
 
 
 class Nodes:
     """The nodes of a Lagrange space on owned and halo cells. All is collective.
+
+    Args:
+        cover: The cells.
+        space: The space.
+        like: Other nodes, whose numbers and coordinates are reused if they are the same nodes.
 
     Attributes:
         reference: The nodes of the reference cell.
@@ -19,25 +27,35 @@ class Nodes:
         count: The number of nodes.
     """
 
-    def __init__(self, cover: Cover, space: fem.FunctionSpace) -> None:
+    def __init__(self, cover: Cover, space: fem.FunctionSpace, like: "Nodes | None" = None) -> None:
         self.cover, self.space = cover, space
         self.element = space.ufl_element().basix_element
         self.reference = self.element.points
-        numbering = cover.halo.dofs(space)
-        self.cells, self.count, self.star = numbering.cells, numbering.count, numbering.star
+        self._twin = like if like is not None and self._coincides(like) else None
+        numbering: Nodes | Numbering = self._twin or cover.halo.dofs(space)
+        self.cells: np.ndarray = numbering.cells
+        self.count: int = numbering.count
+        self.star: Star = numbering.star
 
     @classmethod
     def for_result(
-        cls, cover: Cover, degree: int, shape: tuple[int, ...], continuous: bool = True
+        cls,
+        cover: Cover,
+        degree: int,
+        shape: tuple[int, ...],
+        continuous: bool = True,
+        like: "Nodes | None" = None,
     ) -> "Nodes":
         """The nodes of a new space, which is discontinuous if there are regions."""
         family = "Lagrange" if continuous and not cover.divided else "DG"
-        return cls(cover, fem.functionspace(cover.mesh, (family, degree, shape or None)))
+        return cls(cover, fem.functionspace(cover.mesh, (family, degree, shape or None)), like)
 
     @functools.cached_property
-    def points(self) -> np.ndarray:
-        """The coordinates of the nodes."""
-        return self.cover.locate(self.reference, self.cells, self.count)
+    def placement(self) -> Placement:
+        """Where the nodes lie."""
+        if self._twin is not None:
+            return self._twin.placement
+        return self.cover.place(self.reference, self.cells, self.count)
 
     def function(self, shares: np.ndarray, name: str) -> fem.Function:
         """The Function whose value at each node is the sum of all ranks' shares."""
@@ -51,6 +69,16 @@ class Nodes:
         """The global numbers of the dofs of each node."""
         size, (start, end) = self.space.dofmap.bs, self.space.dofmap.index_map.local_range
         return self.star.extend(np.arange(start * size, end * size).reshape(-1, size))
+
+    def _coincides(self, other: "Nodes") -> bool:
+        mine, theirs = self.space.dofmap, other.space.dofmap
+        same = (
+            np.array_equal(self.reference, other.reference)
+            and mine.index_map.local_range == theirs.index_map.local_range
+            and np.array_equal(mine.index_map.ghosts, theirs.index_map.ghosts)
+            and np.array_equal(mine.list, theirs.list)
+        )
+        return not anywhere(self.cover.comm, not same)
 
 
 class Source:

@@ -28,15 +28,15 @@ class Operator(Protocol):
 
 def nodal_fit(layout: Layout, source: Nodes, result: Nodes) -> Fit:
     """The gradient of a fit of degree k + 1 to the nodal values of degree k."""
-    samples = Samples(source.cells, source.points)
-    targets = layout.targets(result.reference, result.cells, result.points)
+    samples = Samples.at(source.placement)
+    targets = layout.targets(result.placement)
     return Fit(layout, samples, targets, source.element.degree + 1, gradient=True)
 
 
 def blended_fit(samples: Samples, result: Nodes) -> Fit:
     """Fits of the result's degree on vertex patches, blended at its nodes."""
     layout = VertexPatches(result.cover)
-    targets = layout.targets(result.reference, result.cells, result.points)
+    targets = layout.targets(result.placement)
     return Fit(layout, samples, targets, result.element.degree, gradient=False)
 
 
@@ -52,7 +52,7 @@ class SampledGradient:
         cover, reference = source.cover, sampling_points(result)
         self._dofs, self._inverses = source.cells, cover.inverse_jacobians(reference)[0]
         self._slopes = source.element.tabulate(1, reference)[1:, :, :, 0]  # (dim, points, dofs)
-        self._fit = blended_fit(Samples(*cover.scatter(reference, cover.halo.size)), result)
+        self._fit = blended_fit(Samples.at(cover.scatter(reference, cover.halo.size)), result)
         self.plan = self._fit.plan
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
