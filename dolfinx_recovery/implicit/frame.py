@@ -1,0 +1,13 @@
+"""The axes along which recovered gradients are given."""
+
+import ufl
+from dolfinx import fem
+
+from dolfinx_recovery._base.forms.symbolic import Expr
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+
+
+def frame(form: WeakForm) -> Expr:
+    """`Geometry.frame` in UFL. Its values are a Constant's, so that a new plane compiles nothing."""
+    axes = form.geometry.frame
+    return ufl.Identity(len(axes)) if len(axes) == axes.shape[1] else fem.Constant(form.mesh, axes)
