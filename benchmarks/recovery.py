@@ -1,7 +1,5 @@
 """Recovery of the gradient against its L2 projection, on large and small meshes."""
 
-
-
 import dolfinx
 import numpy as np
 import ufl

@@ -1,25 +1,52 @@
 """Guaranteed error bounds, superconvergent recovery and adaptivity for DOLFINx."""
 
-import importlib as _importlib
-
 from dolfinx_recovery._base import requirements as _requirements  # noqa: F401
 
-_HOMES = {
-    "adaptivity": "Adaptation Refinement adapt mark refine",
-    "equilibration": "GuaranteedEstimator equilibrate goal_estimate guaranteed_estimate",
-    "estimate": "Estimate GoalEstimate",
-    "implicit": "implicit_estimate",
-    "plates": "plate_estimate recover_deflection",
-    "problems.diffusion": "Diffusion",
-    "problems.mixed_diffusion": "MixedDiffusion",
-    "problems.plate": "Plate",
-    "recovery": "GradientRecovery recover_field recover_flux recover_gradient recover_hessian "
-    "recover_moment recovery_estimate",
-}
+# isort: split
+from dolfinx_recovery.adaptivity import Adaptation, Refinement, adapt, mark, refine
+from dolfinx_recovery.equilibration import (
+    GuaranteedEstimator,
+    equilibrate,
+    goal_estimate,
+    guaranteed_estimate,
+)
+from dolfinx_recovery.estimate import Estimate, GoalEstimate
+from dolfinx_recovery.implicit import implicit_estimate
+from dolfinx_recovery.plates import plate_estimate, recover_deflection
+from dolfinx_recovery.problems import Diffusion, MixedDiffusion, Plate
+from dolfinx_recovery.recovery import (
+    GradientRecovery,
+    recover_field,
+    recover_flux,
+    recover_gradient,
+    recover_hessian,
+    recover_moment,
+    recovery_estimate,
+)
 
-
-def __getattr__(name: str) -> object:
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(_importlib.import_module(f"{__name__}.{home}"), name)
-    raise AttributeError(name)
+__all__ = [
+    "Adaptation",
+    "Diffusion",
+    "Estimate",
+    "GoalEstimate",
+    "GradientRecovery",
+    "GuaranteedEstimator",
+    "MixedDiffusion",
+    "Plate",
+    "Refinement",
+    "adapt",
+    "equilibrate",
+    "goal_estimate",
+    "guaranteed_estimate",
+    "implicit_estimate",
+    "mark",
+    "plate_estimate",
+    "recover_deflection",
+    "recover_field",
+    "recover_flux",
+    "recover_gradient",
+    "recover_hessian",
+    "recover_moment",
+    "recovery_estimate",
+    "refine",
+]

@@ -34,18 +34,25 @@ def cache_folder() -> Path:
 
 def shared_library(source: Path, defines: dict[str, int]) -> Path:
     """The library of a source file with these compile-time constants, compiled if need be."""
-    command = [*_compiler(), *_FLAGS, *(f"-D{name}={value}" for name, value in defines.items())]
-    flags = [flag for flag in shlex.split(os.environ.get("CFLAGS", "")) if flag not in _UNSAFE]
+    flags = [*_FLAGS, *(f"-D{name}={value}" for name, value in defines.items())]
+    flags += [flag for flag in shlex.split(os.environ.get("CFLAGS", "")) if flag not in _UNSAFE]
     texts = [source, *sorted(source.parent.glob("*.h")), *sorted(HEADERS.glob("*.h"))]
-    key = repr((command, flags, _processor(), [text.read_bytes() for text in texts]))
-    stem = f"recovery_{source.stem}_{_digest(key.encode())}"
+    key = repr((flags, _processor(), [text.read_bytes() for text in texts]))
+    # A cluster's nodes often have no compiler. They take what any compiler left in the cache.
+    compiler, identity = _compiler()
+    stem = f"recovery_{source.stem}_{_digest(key.encode())}_{identity or '*'}"
     if library := _find(_configured_folder(), stem) or _find(cache_folder(), stem):
         return library
+    if identity is None:
+        raise RuntimeError(
+            f"no C compiler was found (tried {compiler[0]}). Kernels are compiled on first use: "
+            "install GCC or Clang, or name one in the environment variable CC."
+        )
 
     folder = cache_folder()
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         output = Path(scratch, "kernel.so")
-        _compile(command, [*flags, f"-I{HEADERS}", str(source), "-o", str(output), "-lm"])
+        _compile(compiler, [*flags, f"-I{HEADERS}", str(source), "-o", str(output), "-lm"])
         # The name holds the checksum, because loading a damaged library can crash the process.
         # The rename is atomic, so other jobs see the whole file or none.
         return output.replace(folder / f"{stem}_{_digest(output.read_bytes())}.so")
@@ -70,18 +77,15 @@ def _compile(command: list[str], arguments: list[str]) -> None:
     )
 
 
-def _compiler() -> list[str]:
+def _compiler() -> tuple[list[str], str | None]:
+    """The compiler's command, and a word that identifies it if it is there."""
     chosen = os.environ.get("CC")
-    candidates = [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]
-    for name, *options in map(shlex.split, candidates):
-        if path := shutil.which(name):
-            # As a macro, the compiler's identity is part of the command and so of the cache key.
-            identity = f"{Path(path).resolve()} {Path(path).stat().st_size}"
-            return [path, *options, f"-DCOMPILER_{_digest(identity.encode())}"]
-    raise RuntimeError(
-        f"no C compiler was found (tried {', '.join(candidates)}). Kernels are compiled on first "
-        "use: install GCC or Clang, or name one in the environment variable CC."
-    )
+    for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]:
+        command = shlex.split(candidate)
+        if path := shutil.which(command[0]):
+            identity = (Path(path).resolve(), Path(path).stat().st_size, command[1:])
+            return command, _digest(repr(identity).encode())[:8]
+    return command, None
 
 
 def _configured_folder() -> Path:

@@ -73,6 +73,12 @@ def onto_facets(cell: CellType, points: np.ndarray) -> np.ndarray:
     return corners[:, :1] + points @ (corners[:, 1 : points.shape[1] + 1] - corners[:, :1])
 
 
+def on_all_facets(cell: CellType, points: np.ndarray) -> np.ndarray:
+    """`onto_facets`, as one list of points."""
+    placed = onto_facets(cell, points)
+    return placed.reshape(-1, placed.shape[2])
+
+
 @functools.cache
 def facet_normals(cell: CellType) -> np.ndarray:
     """Outward normals, each as long as its facet is larger than the reference facet."""

@@ -1,6 +1,6 @@
 """Values of UFL expressions at reference points, a chunk of cells at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_recovery._base.compiler import cache_folder
+from dolfinx_recovery._base.formulas.formula import Formula
+from dolfinx_recovery._base.formulas.translation import Untranslatable
 
 _CHUNK_VALUES = 2**16  # half a megabyte, which stays in cache until a kernel has read it
 _UNIFORM = (ufl.classes.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
@@ -17,44 +19,31 @@ _UNIFORM = (ufl.classes.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIn
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compile one of the package's own forms. Collective."""
-    return fem.form(form, dtype=np.float64, jit_options={"cache_dir": cache_folder()})
+    return fem.form(form, **_ffcx_options())
 
 
 class Sampler:
-    """A UFL expression, compiled for some points of the reference cell.
+    """A UFL expression, prepared for some points of the reference cell.
 
     Making one is collective, and using it is not. It sees new values of Functions and Constants.
     Values have the shape ``(cells, points, components)``.
     """
 
     def __init__(self, mesh: Mesh, expression: Any, points: np.ndarray) -> None:
-        expression = ufl.as_ufl(expression)
-        self._mesh = mesh
+        expression, points = ufl.as_ufl(expression), np.ascontiguousarray(points)
         self.shape = (len(points), int(np.prod(expression.ufl_shape, dtype=int)))
         self._uniform = all(isinstance(t, _UNIFORM) for t in traverse_unique_terminals(expression))
-        if self._uniform:
-            # FFCx needs a mesh in the expression. The added component is dropped again.
-            parts = [expression[index] for index in np.ndindex(expression.ufl_shape)]
-            expression = ufl.as_vector([*parts, ufl.SpatialCoordinate(mesh)[0]])
-            points = points[:1]
-        self._compiled = fem.Expression(
-            expression,
-            np.ascontiguousarray(points),
-            comm=mesh.comm,
-            dtype=np.float64,
-            # By default FFCx rounds table entries that are within 1e-6 of -1, 0 or 1.
-            form_compiler_options={"table_rtol": 1e-14, "table_atol": 1e-14},
-            jit_options={"cache_dir": cache_folder()},
-        )
+        self._evaluate: Callable[[np.ndarray], np.ndarray]
+        try:
+            self._evaluate = Formula(mesh, expression, points)
+        except (Untranslatable, RecursionError):
+            self._evaluate = _compiled(mesh, expression, points, self._uniform)
 
     def __call__(self, cells: np.ndarray) -> np.ndarray:
         """The values on some cells, all at once."""
         if len(cells) == 0:
             return np.empty((0, *self.shape))
-        if self._uniform:
-            value = self._compiled.eval(self._mesh, cells[:1]).ravel()[:-1]
-            return np.tile(value, (len(cells), self.shape[0], 1))
-        return self._compiled.eval(self._mesh, cells).reshape(len(cells), *self.shape)
+        return self._evaluate(cells).reshape(len(cells), *self.shape)
 
     def chunks(self, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Runs of the given cells, each with its values, which must not be changed."""
@@ -63,3 +52,22 @@ class Sampler:
         for start in range(0, len(cells), step):
             chunk = cells[start : start + step]
             yield chunk, self(chunk) if same is None else same[: len(chunk)]
+
+
+def _compiled(
+    mesh: Mesh, expression: Any, points: np.ndarray, uniform: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Evaluate through FFCx."""
+    if uniform:  # FFCx needs a mesh in the expression
+        expression = ufl.min_value(ufl.SpatialCoordinate(mesh)[0] ** 2 + 1, 1) * expression
+    compiled = fem.Expression(expression, points, comm=mesh.comm, **_ffcx_options())
+    return lambda cells: compiled.eval(mesh, cells)
+
+
+def _ffcx_options() -> dict[str, Any]:
+    return {
+        "dtype": np.float64,
+        # By default FFCx rounds table entries that are within 1e-6 of -1, 0 or 1.
+        "form_compiler_options": {"table_rtol": 1e-14, "table_atol": 1e-14},
+        "jit_options": {"cache_dir": cache_folder()},
+    }

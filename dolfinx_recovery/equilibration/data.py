@@ -99,10 +99,8 @@ class Projector:
                 self._facet_load, (len(form.supports.natural[0]), tables.facet_tests.shape[2])
             ),
         )
-        arrays = (raw, data.cells.remainders, data.facets.remainders)
-        arrays += tuple(
-            x.assembled for x in (data.cells, data.facets) if x.assembled is not x.exact
-        )
+        arrays = [raw, data.cells.remainders, data.facets.remainders]
+        arrays += [x.assembled for x in (data.cells, data.facets) if x.assembled is not x.exact]
         if anywhere(form.comm, [not np.isfinite(array).all() for array in arrays]):
             raise ValueError("the form is NaN or infinite somewhere: check its load and its flux.")
         return data

@@ -140,7 +140,14 @@ def _solve_dual(primal: WeakForm, goal: ufl.Form, options: Mapping[str, Any] | N
     zero = fem.Constant(primal.mesh, np.float64(0))
     bcs = [fem.dirichletbc(zero, bc.dof_indices()[0].copy(), space) for bc in primal.supports.bcs]
     zh = real_function(space, "dual")
-    dual = WeakForm(a == L, zh, bcs)  # first, so that a goal it cannot read is refused
+    try:
+        dual = WeakForm(a == L, zh, bcs)
+    except NotImplementedError:
+        raise NotImplementedError(
+            "goal must integrate uh or its gradient over dx, or uh over ds. Other quantities are "
+            "not bounded by the energy norm: write a boundary flux as an integral over cells, "
+            "against a function that is 1 on that boundary."
+        ) from None
     if options is None and not bcs:  # the level may be free
         options = direct_options() | {"mat_mumps_icntl_24": 1}
     zh.x.array[:] = solve_forms(a, L, bcs, options, "dual").x.array

@@ -150,7 +150,7 @@ class Means:
         return Outflows(through, absorbed, total(self._comm, energy.sum() + absorbed.sum()))
 
     def _conductances(self, absorbing: bool) -> np.ndarray:
-        """For each facet of each cell, about one over the squared norm of a unit flow through it."""
+        """For each facet of each cell, about 1 / the squared norm of a unit flow through it."""
         form, facets, dim = self._form, self._facets, self._form.geometry.dim
         normals, (i, j) = self._tables.arrays["normals"], np.tril_indices(dim)
         sides = 1 / (3 * self._cells.tensor @ (normals[:, i] * normals[:, j] * (1 + (i != j))).T)

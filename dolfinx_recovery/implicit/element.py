@@ -26,7 +26,7 @@ class ErrorElement:
         self.corners = np.array(basix.topology(cell)[-2])
 
     def on_facets(self, points: np.ndarray) -> np.ndarray:
-        """Each facet's functions at points of the reference facet, ``(facets, moments, points)``."""
+        """Each facet's functions at reference facet points, ``(facets, moments, points)``."""
         placed = reference.onto_facets(self.cell, points)
         values = np.array([self.basix.tabulate(0, x)[0, :, :, 0].T for x in placed])
         return np.take_along_axis(values, self.closures[:, :, None], axis=1)

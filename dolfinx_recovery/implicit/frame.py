@@ -8,6 +8,6 @@ from dolfinx_recovery._base.forms.weak_form import WeakForm
 
 
 def frame(form: WeakForm) -> Expr:
-    """`Geometry.frame` in UFL. Its values are a Constant's, so that a new plane compiles nothing."""
+    """`Geometry.frame` in UFL. It is a Constant, so that a new plane compiles nothing."""
     axes = form.geometry.frame
     return ufl.Identity(len(axes)) if len(axes) == axes.shape[1] else fem.Constant(form.mesh, axes)

@@ -16,7 +16,7 @@ def side_sampler(
     region: Region, expression: Expr, points: np.ndarray, density: bool = False
 ) -> RegionSampler:
     """A sampler for points of the reference facet, on each facet of a region's cells in turn."""
-    points = np.vstack(reference.onto_facets(region.cell_type, points))
+    points = reference.on_all_facets(region.cell_type, points)
     if any(isinstance(node, ufl.classes.Conditional) for node in unique_post_traversal(expression)):
         # On the facet itself, a condition such as x < 0.5 would pick one side for both cells.
         points = points + INSET * (basix.geometry(region.cell_type).mean(axis=0) - points)
@@ -37,5 +37,5 @@ class Across:
         self.interior = self._cells >= 0
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        """The other side's entries of ``(cells, facets, ...)``. Only `interior` ones mean anything."""
+        """The other side's entries of ``(cells, facets, ...)``. Only `interior` ones are valid."""
         return self._halo.cells.extend(values)[self._cells, self._sides]

@@ -65,7 +65,7 @@ class Traces:
         law = pull * integrand.diffusion * axes
         parts = [*pull * integrand.flux, *axes.T * ufl.grad(form.solution)]
         parts += [law[index] for index in np.ndindex(law.ufl_shape)]
-        points = np.vstack(reference.onto_facets(region.cell_type, rule.points))
+        points = reference.on_all_facets(region.cell_type, rule.points)
         tables = {
             "tests": self._element.on_facets(rule.points) * rule.weights,
             "basis": self._gradient_element.tabulate(0, points)[0, :, :, 0],

@@ -35,7 +35,7 @@ def jump_squares(
         An array of shape ``(cells, 3)``.
     """
     rule = reference.quadrature(CellType.interval, 2 * degree)
-    points = reference.onto_facets(CellType.triangle, rule.points).reshape(-1, 2)
+    points = reference.on_all_facets(CellType.triangle, rule.points)
     projector = reference.projector(CellType.interval, degree, rule)
     modes = np.empty((len(triangles.cells), 3, degree + 1))
     for chunk, values in Sampler(triangles.mesh, expression, points).chunks(triangles.cells):

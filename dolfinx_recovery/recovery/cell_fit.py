@@ -10,8 +10,8 @@ from dolfinx_recovery.recovery.nodes import Source
 
 
 def cell_fit_gradients(
-    uh: fem.Function, reference: np.ndarray, labels: np.ndarray | None = None
-) -> np.ndarray:
+    uh: fem.Function, reference: np.ndarray, cuts: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The gradient of each owned cell's fit of total degree k + 1. Collective.
 
     It is a polynomial of total degree k in the mesh's coordinates, so on straight simplices and
@@ -20,15 +20,18 @@ def cell_fit_gradients(
     Args:
         uh: A scalar Lagrange function of degree k, which the caller has checked.
         reference: Points of the reference cell.
-        labels: A number, or a row of numbers, for each owned cell. A patch keeps to the cells
-            whose labels equal its own cell's.
+        cuts: As for `Cover`.
 
     Returns:
-        Shape ``(owned cells, points, dim)``, with components along `Geometry.frame`.
+        The gradients ``(owned cells, points, dim)``, with components along `Geometry.frame`, and
+        whether each cell's fit has the full degree.
     """
-    cover = Cover(uh.function_space.mesh, labels)
+    cover = Cover(uh.function_space.mesh, cuts=cuts)
     source, layout = Source(cover, uh.function_space), CellPatches(cover)
     nodes, owned = source.nodes, cover.halo.owned
     targets = layout.targets(cover.scatter(reference, owned))
-    fit = Fit(layout, Samples.at(nodes.placement), targets, nodes.element.degree + 1, True)
-    return fit(source.read(uh)).reshape(owned, *reference.shape)
+    degree = nodes.element.degree + 1
+    fit = Fit(layout, Samples.at(nodes.placement), targets, degree, gradient=True, quiet=True)
+    gradients, full = fit(source.read(uh)).reshape(owned, *reference.shape), np.ones(owned, bool)
+    full[fit.lowered()] = False
+    return gradients, full

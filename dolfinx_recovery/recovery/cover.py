@@ -21,16 +21,20 @@ class Cover:
 
     Args:
         mesh: The mesh.
-        labels: A number, or a row of numbers, for each owned cell. Equal ones make a region.
+        labels: A number for each owned cell. Equal ones make a region.
+        cuts: Instead, whether each facet of each owned cell is a border, from both its sides.
 
     Attributes:
         divided: Whether there are regions.
     """
 
-    def __init__(self, mesh: Mesh, labels: np.ndarray | None = None) -> None:
-        self.mesh, self.comm, self.divided = mesh, mesh.comm, labels is not None
+    def __init__(
+        self, mesh: Mesh, labels: np.ndarray | None = None, cuts: np.ndarray | None = None
+    ) -> None:
+        self.mesh, self.comm = mesh, mesh.comm
+        self.divided = labels is not None or cuts is not None
         self.geometry, self.halo = Geometry(mesh), Halo(mesh, REACH)
-        self._labels = labels
+        self._labels, self._cuts = labels, cuts
         lists.load_kernels(self.comm)
         self._placing = placement.load_kernels(self.comm)
         nodes = self.halo.number(self.geometry.nodes, mesh.geometry.index_map())
@@ -40,11 +44,13 @@ class Cover:
     def neighbours(self) -> np.ndarray:
         """The cell of the same region across each facet of each cell, or -1."""
         neighbours = self.halo.neighbours
-        if self._labels is None:
-            return neighbours
-        labels = self.halo.cells.extend(np.asarray(self._labels, dtype=np.float64))
-        same = labels[neighbours] == labels[:, None]
-        return np.where(same.all(axis=tuple(range(2, same.ndim))), neighbours, np.int32(-1))
+        if self._labels is not None:
+            labels = self.halo.cells.extend(self._labels)
+            return np.where(labels[neighbours] == labels[:, None], neighbours, np.int32(-1))
+        if self._cuts is not None:
+            cuts = self.halo.cells.extend(self._cuts.astype(np.int32))
+            return np.where(cuts, np.int32(-1), neighbours)
+        return neighbours
 
     def vertices(self) -> tuple[np.ndarray, np.ndarray]:
         """The vertices of each cell, and for each vertex whether this rank owns it.

@@ -101,12 +101,20 @@ class Fit:
         targets: Where the fits are wanted.
         degree: The total degree of the polynomials.
         gradient: Whether the gradient of a scalar fit is wanted, rather than its value.
+        quiet: Whether the caller deals with the fits of a `lowered` degree. If not, they warn.
     """
 
     def __init__(
-        self, layout: Layout, samples: Samples, targets: Targets, degree: int, gradient: bool
+        self,
+        layout: Layout,
+        samples: Samples,
+        targets: Targets,
+        degree: int,
+        gradient: bool,
+        quiet: bool = False,
     ) -> None:
         self._layout, self._samples, self._targets, self._degree = layout, samples, targets, degree
+        self._quiet = quiet
         self._stages: list[_Stage] | None = None
         self._stored: list[Rows] | None = None
         dim, sums = samples.points.shape[-1], samples.sums
@@ -140,7 +148,8 @@ class Fit:
         if self._stages is None:
             groups = self._layout.groups()
             self._stages = [s for group in groups for s in self._grow(group, values, result)]
-            self._warn_if_lowered(self._stages)
+            if not self._quiet:
+                self._warn_if_lowered(self._stages)
         elif self._stored is None:
             for stage in self._stages:
                 self._run(stage, values, result)
@@ -156,6 +165,12 @@ class Fit:
         # it would take far more memory than the mesh.
         if self._targets.lists.largest == 1:
             self._stored = list(self.rows())
+
+    def lowered(self) -> np.ndarray:
+        """The centres of the fits whose degree had to be lowered. Needs the patches."""
+        assert self._stages is not None
+        found = (s.centres[s.degrees < self._degree] for s in self._stages if s.last)
+        return np.concatenate([np.empty(0, dtype=np.int32), *found])
 
     def rows(self) -> Iterator[Rows]:
         """This rank's share of the matrix from samples to nodes, in chunks. Needs the patches."""

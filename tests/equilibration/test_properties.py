@@ -1,20 +1,17 @@
 """The bounds hold on seeded random problems."""
 
-import os
-
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 
-from dolfinx_recovery import guaranteed_estimate
+from dolfinx_recovery import goal_estimate, guaranteed_estimate
 from dolfinx_recovery._base.solvers import solve_forms
 from support import meshes
-from support.random_problems import SHAPES, random_problem
+from support.random_problems import LOOSE, SEEDS, SHAPES, random_problem, spoil
 
 pytestmark = pytest.mark.filterwarnings("ignore:most of the error is algebraic")
 
-SEEDS = range(int(os.environ.get("PROPERTY_ROUNDS", "2")) * len(SHAPES))
-LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2}
 
 
 def assert_enclosed(problem, seed, **options):
@@ -46,11 +43,7 @@ def test_error_lies_between_the_bounds(cell, degree, varying, space):
         rng = np.random.default_rng(seed)
         problem = random_problem(cell, degree, seed, varying=varying)
         assert_enclosed(problem, seed, space=space)
-        if rng.random() < 0.5:
-            problem.perturb(10 ** rng.uniform(-6, 0), rng)
-        else:
-            loose = solve_forms(problem.lhs, problem.rhs, problem.bcs, LOOSE, "u")
-            problem.uh.x.array[:] = loose.x.array
+        spoil(problem, rng)
         assert_enclosed(problem, seed, space=space, iterations=rng.choice([0, 1, None]))
 
 
@@ -68,3 +61,23 @@ def test_bound_is_rounding_when_the_solution_is_in_the_space(cell, degree):
         assert estimate.total <= (1e-8 if SHAPES[seed] == "shifted" else 1e-11) * np.sqrt(size), (
             seed
         )
+
+
+@pytest.mark.parametrize(
+    ("cell", "degree", "varying"),
+    [("triangle", 1, False), ("triangle", 2, True), ("tetrahedron", 1, False)],
+)
+def test_interval_holds_the_exact_value_of_a_goal(cell, degree, varying):
+    for seed in SEEDS:
+        rng = np.random.default_rng(seed)
+        problem = random_problem(cell, degree, seed, varying=varying, homogeneous=True)
+        weights = fem.Constant(problem.mesh, rng.normal(size=2) * (rng.random(2) < 0.8) + 1e-3)
+        inside, outside = weights[0] * problem.unit[1], weights[1]
+        goal = inside * problem.uh * ufl.dx + outside * problem.uh * ufl.ds
+        exact = meshes.integrate(inside * problem.exact, 16)
+        exact += meshes.integrate(outside * problem.exact, 16, ufl.ds)
+        for options in (None, LOOSE):
+            estimate = goal_estimate(*problem.arguments, goal=goal, petsc_options=options)
+            assert estimate.guaranteed, (seed, estimate.reasons)
+            assert estimate.interval[0] <= exact <= estimate.interval[1], seed
+            spoil(problem, rng)

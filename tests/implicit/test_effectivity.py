@@ -10,7 +10,6 @@ from ufl import dot, grad, pi, sin
 
 from dolfinx_recovery import implicit_estimate
 from support import meshes
-from support.implicit import disc
 from support.problems import Manufactured
 
 
@@ -78,6 +77,6 @@ def test_fit_is_sharp_on_boxes(cell, n, degree):
 
 
 def test_fit_is_useful_on_curved_cells():
-    problem = Manufactured(disc(3), 2, lambda x: (1 - dot(x, x)) * sin(2 * x[0] + x[1]))
+    problem = Manufactured(meshes.disc(3), 2, lambda x: (1 - dot(x, x)) * sin(2 * x[0] + x[1]))
     assert effectivity(problem) == pytest.approx(1, abs=0.15)
     assert any("curved" in reason for reason in implicit_estimate(*problem.arguments).reasons)

@@ -67,7 +67,7 @@ def test_a_wrong_element_names_the_function_that_takes_it(recover, element, way_
 )
 def test_wrong_objects_and_nan_are_refused(recover, element):
     function = zero(element)
-    with pytest.raises(TypeError, match="must be a .*got a ndarray"):
+    with pytest.raises(TypeError, match=r"must be a .*got a ndarray"):
         recover(function.x.array)
     function.x.array[3] = np.nan
     with pytest.raises(ValueError, match="NaN"):

@@ -218,15 +218,3 @@ def test_apply_returns_a_new_function_each_time():
     first = recovery.apply(uh)
     uh.x.array[:] *= 2
     np.testing.assert_allclose(recovery.apply(uh).x.array, 2 * first.x.array, atol=1e-12)
-
-
-@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
-def test_the_cell_fit_is_given_at_any_points_within_labels(cell):
-    mesh = meshes.build(*meshes.grid(cell, 4))
-    dim, uh = mesh.topology.dim, fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
-    uh.interpolate(lambda x: np.abs(x[0] - 0.5) + x[1] ** 2)
-    x = dolfinx.mesh.compute_midpoints(mesh, dim, tag_cells(mesh, lambda x: x[0]).indices)
-    centre = basix.geometry(mesh.basix_cell()).mean(axis=0, keepdims=True)
-    labels = np.column_stack([np.ones(len(x)), x[:, 0] < 0.5])
-    expected = np.column_stack([np.sign(x[:, 0] - 0.5), 2 * x[:, 1], 0 * x[:, 2]])[:, None, :dim]
-    np.testing.assert_allclose(cell_fit_gradients(uh, centre, labels), expected, atol=1e-11)

@@ -91,18 +91,3 @@ def assert_exact(error, exact, uh, dirichlet=lambda x: x[0] < 1e-9, levels=False
         gaps -= gaps[:, :1]
     assert np.abs(expected).max() > 1e-7
     np.testing.assert_allclose(gaps, 0, atol=1e-11)
-
-
-def disc(refinements):
-    """The unit disc in triangles of degree 2."""
-    angles = np.arange(6) * np.pi / 3
-    points = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
-    cells = np.column_stack([np.zeros(6, int), 1 + np.arange(6), 1 + np.arange(1, 7) % 6])
-    points, cells = meshes.red_refined(points, cells, refinements)
-    points, children = meshes.red_refined(points, cells)
-    cells = np.hstack([cells, children[3::4]])
-    normals = np.array([np.cos(angles + np.pi / 6), np.sin(angles + np.pi / 6)])
-    level = (points @ normals).max(axis=1) / np.cos(np.pi / 6)  # 1 on the hexagon
-    radius = np.maximum(np.linalg.norm(points, axis=1), 1e-300)
-    points *= (1 + level * (level / radius - 1))[:, None]
-    return meshes.build(points, cells, cell="triangle", degree=2)

@@ -124,6 +124,21 @@ def build(
     return dolfinx.mesh.create_mesh(comm, cells, x=points, e=domain, partitioner=partitioner)
 
 
+def disc(refinements):
+    """The unit disc in triangles of degree 2."""
+    angles = np.arange(6) * np.pi / 3
+    points = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
+    cells = np.column_stack([np.zeros(6, int), 1 + np.arange(6), 1 + np.arange(1, 7) % 6])
+    points, cells = red_refined(points, cells, refinements)
+    points, children = red_refined(points, cells)
+    cells = np.hstack([cells, children[3::4]])
+    normals = np.array([np.cos(angles + np.pi / 6), np.sin(angles + np.pi / 6)])
+    level = (points @ normals).max(axis=1) / np.cos(np.pi / 6)  # 1 on the hexagon
+    radius = np.maximum(np.linalg.norm(points, axis=1), 1e-300)
+    points *= (1 + level * (level / radius - 1))[:, None]
+    return build(points, cells, cell="triangle", degree=2)
+
+
 def by_input_cell(mesh, rows):
     """Rows of owned cells from all ranks, in the order of the cells given to `build`."""
     owned = mesh.topology.index_map(mesh.topology.dim).size_local

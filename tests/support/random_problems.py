@@ -3,16 +3,19 @@
 All numbers are Constants, so that a new seed compiles nothing.
 """
 
-from mpi4py import MPI
+import os
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_recovery._base.solvers import solve_forms
 from support import meshes
 from support.problems import DIRICHLET, NEUMANN, ROBIN, Manufactured, interpolate
 
 SHAPES = ("plain", "distorted", "graded", "stretched", "shifted", "scaled", "holes", "two pieces")
+SEEDS = range(int(os.environ.get("PROPERTY_ROUNDS", "2")) * len(SHAPES))
+LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2}
 
 
 def random_grid(cell, shape, rng):
@@ -39,13 +42,15 @@ def random_grid(cell, shape, rng):
     return *meshes.renumbered(origin + sides * points, cells, rng), origin, sides
 
 
-def random_problem(
-    cell, degree, seed, *, varying=False, in_space=False, comm=MPI.COMM_WORLD, **distribution
-):
-    """Two materials, a random solution, and random boundary conditions."""
+def random_problem(cell, degree, seed, *, varying=False, in_space=False, homogeneous=False):
+    """Two materials, a random solution, and random boundary conditions.
+
+    With `in_space`, the solution is a finite element function. With `homogeneous`, it is zero on
+    the Dirichlet facets.
+    """
     rng = np.random.default_rng(seed)
     points, cells, origin, sides = random_grid(cell, SHAPES[seed % len(SHAPES)], rng)
-    mesh, dim = meshes.build(points, cells, comm, **distribution), len(origin)
+    mesh, dim = meshes.build(points, cells), len(origin)
 
     def constant(value):
         return fem.Constant(mesh, np.asarray(value, dtype=float))
@@ -59,9 +64,8 @@ def random_problem(
     if in_space:
         shape = weights[0] * along + (weights[1] * unit[1] + weights[2]) ** degree
     else:
-        shape = along * ufl.cos(ufl.dot(waves[0, :], unit)) + weights[0] * ufl.sin(
-            waves[1, 1] * unit[1]
-        )
+        across = weights[0] * ufl.sin(waves[1, 1] * unit[1])
+        shape = along * ufl.cos(ufl.dot(waves[0, :], unit)) + across
 
     a = k * ufl.diag(constant(10 ** rng.choice([0, 0, 1.5], dim)))
     c = constant(rng.choice([0, 0, 1, 1e3, 1e7]) / sides.max() ** 2) * k
@@ -72,14 +76,25 @@ def random_problem(
     kinds[:2] = rng.choice([DIRICHLET, ROBIN], 2)  # so that both materials and pieces are held
     if rng.random() < 0.25:
         kinds[:] = DIRICHLET
+    if homogeneous:
+        shape *= unit[0] * (1 - unit[0])
+        kinds[2:][kinds[2:] == DIRICHLET] = NEUMANN
 
     def kind_of(midpoints):
         x = (midpoints[:dim].T - origin) / sides
-        near = np.column_stack([x < 1e-7, x > 1 - 1e-7])[
-            :, np.arange(2 * dim).reshape(2, -1).T.ravel()
-        ]
+        near = np.stack([x < 1e-7, x > 1 - 1e-7], axis=2).reshape(len(x), 2 * dim)
         return kinds[np.column_stack([near, np.ones(len(x))]).argmax(axis=1)]
 
     problem = Manufactured(mesh, degree, lambda x: shape, a=a, c=c, alpha=alpha, kinds=kind_of)
     problem.options = {"dirichlet_data": shape, "dirichlet_facets": problem.facets}
+    problem.unit = unit
     return problem
+
+
+def spoil(problem, rng):
+    """Perturb the discrete solution, or solve for it loosely."""
+    if rng.random() < 0.5:
+        problem.perturb(10 ** rng.uniform(-6, 0), rng)
+    else:
+        loose = solve_forms(problem.lhs, problem.rhs, problem.bcs, LOOSE, "u")
+        problem.uh.x.array[:] = loose.x.array

@@ -12,7 +12,7 @@ from dolfinx_recovery._base.kernels import Kernels
 
 
 class Projection:
-    """To the `reference.orthonormal` modes, per unit reference measure. Making one is collective."""
+    """To the `reference.orthonormal` modes, per reference measure. Making one is collective."""
 
     def __init__(self, region: Region, expression: Expr, rule: reference.Rule, degree: int) -> None:
         self.rows = region.rows

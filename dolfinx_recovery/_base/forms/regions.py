@@ -82,7 +82,7 @@ class RegionSampler:
             area = scale * basix.cell.volume(region.cell_type)
             replaced = {ufl.FacetNormal(mesh): normal / length, ufl.FacetArea(mesh): area}
             expression = substitute(expression, replaced)
-            points = np.vstack(reference.onto_facets(mesh.basix_cell(), points))
+            points = reference.on_all_facets(mesh.basix_cell(), points)
         self._sampler = Sampler(mesh, scale * expression if density else expression, points)
 
     def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

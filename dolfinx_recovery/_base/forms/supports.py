@@ -71,8 +71,8 @@ class Supports:
         worst, size = largest(self._comm, np.abs(gap)), largest(self._comm, np.abs(wanted))
         if worst > _SOLVER_GAP * size:
             raise ValueError(
-                f"uh does not meet bcs: it is off by up to {worst:.3g}. Pass the conditions that it "
-                "was solved with, or set the values with bc.set(uh.x.array)."
+                f"uh does not meet bcs: it is off by up to {worst:.3g}. Pass the conditions that "
+                "it was solved with, or set the values with bc.set(uh.x.array)."
             )
         return gap if worst > 4 * np.finfo(float).eps * size else None
 

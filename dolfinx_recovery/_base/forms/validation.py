@@ -13,6 +13,7 @@ from dolfinx_recovery._base.checks import check_function, describe
 from dolfinx_recovery._base.compat import unwrapped
 from dolfinx_recovery._base.forms.symbolic import terminals
 
+_CELLS = ("triangle", "tetrahedron", "quadrilateral", "hexahedron")
 _INSTEAD = "recover_field and recovery_estimate need no form, and do serve it."
 
 
@@ -31,14 +32,9 @@ def check_solution(uh: Any) -> None:
         raise NotImplementedError(
             f"uh must be a Lagrange function of degree 1 to 4, got {element}. {_INSTEAD}"
         )
-    if space.mesh.topology.cell_name() not in (
-        "triangle",
-        "tetrahedron",
-        "quadrilateral",
-        "hexahedron",
-    ):
+    if (cell := space.mesh.basix_cell().name) not in _CELLS:
         raise NotImplementedError(
-            f"{space.mesh.topology.cell_name()} cells are not supported: use triangles, tetrahedra, "
+            f"{cell} cells are not supported: use triangles, tetrahedra, "
             "quadrilaterals or hexahedra. On intervals, recovery_estimate does serve."
         )
 

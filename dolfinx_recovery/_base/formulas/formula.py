@@ -68,7 +68,8 @@ def _allocate(steps: list[Step], results: list[int]) -> tuple[np.ndarray, np.nda
         for operand in steps[number].operands if number in last_use else ():
             last_use.setdefault(operand, number)
     registers: dict[int, int] = {}
-    free, used, program = [], 0, []
+    free: list[int] = []
+    used, program = 0, []
     for number in sorted(last_use):
         op, length, operands, parameter = steps[number]
         if not free:

@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
+from ufl.domain import extract_unique_domain
 
 from dolfinx_recovery._base import compat
 
@@ -150,7 +151,7 @@ class Translation:
         while isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
             node = node.ufl_operands[0]
         if isinstance(node, classes.SpatialCoordinate | classes.Jacobian):
-            if node.ufl_domain() != self._mesh.ufl_domain():
+            if extract_unique_domain(node) != self._mesh.ufl_domain():
                 raise Untranslatable
             source, element, shape = self._mesh, compat.coordinate_element(self._mesh), (3,)
         elif _is_lagrange(node, self._mesh):

@@ -1,0 +1,90 @@
+"""The public surface, and the direction of imports."""
+
+import ast
+import inspect
+from pathlib import Path
+
+import pytest
+
+import dolfinx_recovery
+from dolfinx_recovery import plot
+from support import launch
+
+PACKAGE = Path(dolfinx_recovery.__file__).parent
+BELOW = {
+    "_base": set(),
+    "estimate": set(),
+    "problems": {"_base"},
+    "equilibration": {"_base", "estimate"},
+    "recovery": {"_base", "estimate"},
+    "adaptivity": {"_base", "estimate"},
+    "implicit": {"_base", "estimate", "recovery"},
+    "plates": {"_base", "estimate", "problems", "recovery"},
+    "plot": {"_base", "adaptivity"},
+}
+BOUND = "equation, uh, bcs=(), *, space='RT', iterations=None"
+SIGNATURES = {
+    "guaranteed_estimate": f"{BOUND}, dirichlet_data=None, dirichlet_facets=None, lower=False",
+    "GuaranteedEstimator": f"{BOUND}, dirichlet_data=None, dirichlet_facets=None, lower=False",
+    "equilibrate": f"{BOUND}, dirichlet_facets=None",
+    "goal_estimate": "equation, uh, bcs=(), *, goal, petsc_options=None",
+    "recover_gradient": "uh, *, method='ppr', regions=None",
+    "recover_hessian": "uh, *, regions=None",
+    "recover_field": "expression, *, degree=None, regions=None",
+    "recover_flux": "flux, *, regions=None",
+    "recover_moment": "moment, *, method='fit'",
+    "GradientRecovery": "V, *, method='ppr', regions=None",
+    "recovery_estimate": "raw, recovered, *, weight=None",
+    "implicit_estimate": "equation, uh, bcs=(), *, boundary_data='fit'",
+    "recover_deflection": "plate, moment, deflection",
+    "plate_estimate": "plate, moment, deflection, *, method='residual'",
+    "Diffusion": "mesh, *, degree=1, a=1, c=0, f=0, dirichlet=0, neumann=None, facet_tags=None",
+    "MixedDiffusion": "mesh, *, degree=1, family='RT', a=1, b=None, c=0, f=0, dirichlet=0, "
+    "neumann=None, facet_tags=None",
+    "Plate": "mesh, load, *, degree=1, rigidity=1, poisson_ratio=0.3, supports='clamped', "
+    "facet_tags=None, method='hhj'",
+    "mark": "estimate, fraction=0.5, *, strategy='doerfler'",
+    "refine": "mesh, cells, *, tags=(), functions=(), rebalance=True",
+    "adapt": "solve, mesh, *, tags=(), tolerance=0.0, fraction=0.5, strategy='doerfler', "
+    "max_steps=50, max_cells=None, progress=None",
+}
+RESULTS = {"Estimate", "GoalEstimate", "Refinement", "Adaptation"}
+
+
+def test_released_names_are_all_that_is_exported():
+    assert set(dolfinx_recovery.__all__) == {*SIGNATURES, *RESULTS}
+    assert set(plot.__all__) == {"field", "mesh", "convergence"}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_released_signatures_stay(name):
+    parameters = inspect.signature(getattr(dolfinx_recovery, name)).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
+    assert str(bare) == f"({SIGNATURES[name]})"
+
+
+def test_imports_point_down():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE.name):
+                assert node.module.split(".")[1] in {layer, *BELOW[layer]}, path
+
+
+@pytest.mark.parametrize(
+    ("dolfinx", "words"),
+    [("None", "needs DOLFINx with PETSc"), ("SimpleNamespace(__version__='0.8.0')", "found 0.8.0")],
+)
+def test_missing_or_old_dolfinx_is_explained(dolfinx, words):
+    program = f"""
+import sys
+from types import SimpleNamespace
+sys.modules["dolfinx"] = {dolfinx}
+try:
+    import dolfinx_recovery
+except ImportError as error:
+    print(error)
+"""
+    printed = launch.python("-c", program)
+    assert words in printed
+    assert "conda install" in printed
