@@ -1,6 +1,7 @@
 """The one module that knows how DOLFINx's versions differ."""
 
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -12,12 +13,16 @@ from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_recovery._base.requirements import DOLFINX_VERSION
 
+_geometry_dofmaps: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
+
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
     """The geometry nodes of each cell, ghost cells included."""
-    geometry = mesh.geometry
-    plural = getattr(geometry, "dofmaps", None)  # a list from 0.11 on
-    return plural[0] if isinstance(plural, list) else geometry.dofmap
+    if DOLFINX_VERSION < (0, 11):
+        return mesh.geometry.dofmap
+    if mesh not in _geometry_dofmaps:  # each access copies the whole array
+        _geometry_dofmaps[mesh] = mesh.geometry.dofmaps[0]
+    return _geometry_dofmaps[mesh]
 
 
 def coordinate_element(mesh: Mesh) -> Any:

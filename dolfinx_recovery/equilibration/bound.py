@@ -61,6 +61,7 @@ class Bound:
         if algebraic > CHEAP**2 * flux:  # bubbles cost less than Poincaré's inequality
             equilibration.cancel(result, result.data.cells.exact)
             terms = Terms(equilibration, result)
+            algebraic = max(total(comm, terms.flux @ terms.flux) - flux, 0)
 
         means = equilibration.means(result, terms.means)
         squares, of_means = self._with_means(terms, means)

@@ -53,7 +53,10 @@ def normal_samples(
     """
     geometry, rank, size = cover.geometry, len(field.ufl_shape), cover.halo.size
     basis = np.eye(geometry.dim) if rank == 1 else symmetric_basis(geometry.dim)
-    rules = _rules(geometry.cell_type, facet_degree, cell_degree, len(basis))
+    # On a curved cell, the fit and the Piola map are of a higher degree in reference coordinates.
+    bend = geometry.curved * (geometry.element.degree - 1)
+    extra = bend * (facet_degree + 1 + rank * (geometry.dim - 1))
+    rules = _rules(geometry.cell_type, facet_degree, cell_degree, len(basis), extra)
     (sites, count, dim), kinds = rules.points.shape, len(rules.sites)
     flat = rules.points.reshape(-1, dim)
     directions = _directions(cover, rules, basis)
@@ -83,17 +86,17 @@ def symmetric_basis(dim: int) -> np.ndarray:
 
 
 @functools.cache
-def _rules(cell: CellType, facet_degree: int, cell_degree: int, components: int) -> _Rules:
+def _rules(cell: CellType, facet_degree: int, cell_degree: int, components: int, extra: int) -> _Rules:
     facet = reference.facet_type(cell)
-    rule = reference.quadrature(facet, 2 * facet_degree + 1)
-    # On an edge these nodes are the rule's own points, and the samples are the values there.
+    rule = reference.quadrature(facet, 2 * facet_degree + 1 + extra)
+    # On a straight edge these nodes are the rule's own points, so the samples are values.
     nodes = reference.quadrature(facet, 2 * facet_degree).points
     modes = functools.partial(reference.orthonormal, facet, facet_degree)
     tests = np.linalg.solve(modes(nodes), modes(rule.points)) * rule.weights
     tests /= tests.sum(axis=1, keepdims=True)
     parts = [(points, rule.weights, tests) for points in reference.onto_facets(cell, rule.points)]
     if cell_degree >= 0:
-        rule = reference.quadrature(cell, cell_degree + facet_degree + 1)
+        rule = reference.quadrature(cell, cell_degree + facet_degree + 1 + extra)
         element = basix.create_element(
             basix.ElementFamily.P,
             cell,

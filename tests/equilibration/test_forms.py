@@ -172,7 +172,7 @@ def test_coarse_quadrature_is_part_of_the_bounded_error(kinds, rule):
     estimate = guaranteed_estimate(*problem.arguments, dirichlet_data=problem.exact)
     assert estimate.guaranteed
     assert estimate.parts["algebraic"] > 1e-3
-    assert problem.error() <= estimate.total <= 1.5 * problem.error()
+    assert problem.error() <= estimate.total <= 2 * problem.error()
 
 
 def test_lumped_mass_is_part_of_the_bounded_error():

@@ -10,7 +10,7 @@ from ufl import dot, dx, grad
 from dolfinx_recovery import implicit_estimate
 from support import meshes
 from support.implicit import Kinked, assert_exact, nodal_values, two_material_grid
-from support.problems import ROBIN
+from support.problems import ROBIN, Manufactured, sines
 
 ELEMENTS = [("triangle", 1), ("triangle", 2), ("tetrahedron", 3), ("hexahedron", 2)]
 METHODS = ["fit", "facet_average", "gradient_average"]
@@ -64,9 +64,12 @@ def test_error_vanishes_on_dirichlet_facets_and_has_the_mean_zero_elsewhere():
 
 def test_plane_in_space_is_an_ordinary_mesh():
     points, cells = two_material_grid("triangle")
-    tilted = np.column_stack([points, 2 * points[:, 1]])
-    problem = Kinked(meshes.build(tilted, cells, cell="triangle"), 1)
-    assert_exact(implicit_estimate(*problem.arguments).error, problem.exact, problem.uh)
+    errors = []
+    for frame in (np.eye(2), np.array([[1, 0, 0], [0, 0.6, 0.8]])):
+        mesh = meshes.build(points @ frame, cells, cell="triangle")
+        problem = Manufactured(mesh, 1, lambda x, m=frame: sines(ufl.as_matrix(m) * x), c=1)
+        errors.append(nodal_values(implicit_estimate(*problem.arguments).error))
+    np.testing.assert_allclose(errors[1], errors[0], atol=1e-12)
 
 
 def test_basis_of_the_solution_does_not_matter():

@@ -65,10 +65,9 @@ def test_midpoint_values_are_area_weighted_means():
 
 
 def test_a_folded_patch_takes_the_cell_fit():
-    # The quadratic map of the middle cell is singular at its first vertex.
+    # The quadratic map of the middle cell folds over at one of its vertices.
     points, cells = meshes.red_refined(np.array([[0, 0], [4, 0], [0, 4.0]]), np.array([[0, 1, 2]]))
-    points[0] = [0.9, 0.9]
-    points[1], points[2] = [6, -3], [-3, 6]
+    points[0] = [-9, -9]
     quadratic = Polynomial(2, 2)
     uh = quadratic.on(meshes.build(points, cells), ("Lagrange", 1))
     assert misfit(recover_gradient(uh, method="isoparametric"), quadratic, order=1) < 1e-10
