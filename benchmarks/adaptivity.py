@@ -1,7 +1,6 @@
 """`mark` and `refine` with cell and facet tags, against DOLFINx's bare `refine`."""
 
-import harness  # isort: skip
-
+import harness
 from mpi4py import MPI
 
 import dolfinx

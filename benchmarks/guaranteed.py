@@ -3,6 +3,7 @@
 import functools
 
 import harness
+
 from dolfinx_recovery import GuaranteedEstimator, guaranteed_estimate
 
 

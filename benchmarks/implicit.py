@@ -3,6 +3,7 @@
 import functools
 
 import harness
+
 from dolfinx_recovery import implicit_estimate
 
 METHODS = ("fit", "facet_average", "gradient_average")

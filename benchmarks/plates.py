@@ -2,7 +2,7 @@
 
 import functools
 
-import harness  # isort: skip
+import harness
 
 from dolfinx_recovery import Plate, plate_estimate, recover_deflection, recover_moment
 

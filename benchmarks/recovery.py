@@ -1,12 +1,13 @@
 """Recovery of the gradient against its L2 projection, on large and small meshes."""
 
+import harness
+
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-import harness
 from dolfinx_recovery import GradientRecovery, recover_gradient
 
 # The largest ratios to the projection that we accept, by dimension and degree.

@@ -13,36 +13,39 @@ typedef struct {
   Rows rows;
   vec metric[WEIGHTS];
   const vec *factors; /* of the inner dofs' matrix */
+  vec signs[SHARED];
+  mask unknowns[SHARED];
 } Cells;
 
-INLINE Cells cells_from(int64_t first, int64_t count, const double *metric,
-                        const double *factors) {
-  Cells cells = {.rows = rows_from(first, count, NULL)};
-  load(cells.metric, metric, WEIGHTS, &cells.rows);
-  cells.factors = (const vec *)(factors + first * PACKED(INNER));
-  return cells;
-}
-
-INLINE int sign_of(int32_t code) { return (code > 0) - (code < 0); }
-INLINE int64_t unknown_of(int32_t code) { return abs(code) - (code != 0); }
-
-INLINE void gather(vec *restrict dofs, const double *x, const int32_t *index, const Rows *rows) {
+INLINE void open_cells(Cells *cells, int64_t first, int64_t count, const double *metric,
+                       const int32_t *index, const double *factors) {
+  typedef int32_t codes __attribute__((vector_size(4 * LANES)));
+  const Rows rows = cells->rows = rows_from(first, count, NULL);
+  load(cells->metric, metric, WEIGHTS, &rows);
+  cells->factors = (const vec *)(factors + first * PACKED(INNER));
   for (int j = 0; j < SHARED; j++) {
-    vec value = {0}, sign = {0};
-    EACH_LANE(l) {
-      const int32_t code = index[rows->row[l] * SHARED + j];
-      value[l] = x[unknown_of(code)], sign[l] = code;
-    }
-    dofs[j] = choose(sign > 0, value, choose(sign < 0, -value, splat(0)));
+    codes code = {0};
+    EACH_LANE(l) code[l] = index[rows.row[l] * SHARED + j];
+    const codes sign = (code < 0) - (code > 0); /* true is -1 */
+    cells->signs[j] = __builtin_convertvector(sign, vec);
+    cells->unknowns[j] = __builtin_convertvector(sign * (code - sign), mask);
   }
 }
 
-INLINE void scatter(double *y, const vec *restrict dofs, const int32_t *index, const Rows *rows) {
-  for (int l = 0; l < rows->used; l++)
-    for (int j = 0; j < SHARED; j++) {
-      const int32_t code = index[rows->row[l] * SHARED + j];
-      y[unknown_of(code)] += sign_of(code) * dofs[j][l];
-    }
+INLINE void gather(vec *restrict dofs, const double *x, const Cells *cells) {
+  for (int j = 0; j < SHARED; j++) {
+    const int64_t *unknowns = (const int64_t *)(cells->unknowns + j);
+    vec value = {0};
+    EACH_LANE(l) value[l] = x[unknowns[l]];
+    dofs[j] = cells->signs[j] * value;
+  }
+}
+
+/* Cell by cell, since neighbours in the lanes would wait for each other's sums. */
+INLINE void scatter(double *y, vec *restrict dofs, const Cells *cells) {
+  for (int j = 0; j < SHARED; j++) dofs[j] *= cells->signs[j];
+  for (int l = 0; l < cells->rows.used; l++)
+    UNROLL for (int j = 0; j < SHARED; j++) y[cells->unknowns[j][l]] += dofs[j][l];
 }
 
 /* Take from `field` its best approximation by inner dofs, and weigh what is left. */
@@ -65,7 +68,8 @@ KERNEL void sum_blocks(int64_t count, const double *metric, const int32_t *index
                        const double *inner_inner, const double *shared_inner,
                        const double *shared_group, double *factors, double *blocks) {
   for (int64_t first = 0; first < count; first += LANES) {
-    const Cells cells = cells_from(first, count, metric, factors);
+    Cells cells;
+    open_cells(&cells, first, count, metric, index, factors);
     vec *inner = (vec *)(factors + first * PACKED(INNER));
     multiply(inner, inner_inner, PACKED(INNER), WEIGHTS, cells.metric);
     factor(inner, INNER, 1e-14);
@@ -80,64 +84,47 @@ KERNEL void sum_blocks(int64_t count, const double *metric, const int32_t *index
         for (int j = 0; j < GROUP; j++)
           block[i * GROUP + j] -= dot(solved, coupling + j * INNER, INNER);
       }
+      for (int i = 0; i < GROUP * GROUP; i++)
+        block[i] *= cells.signs[start + i / GROUP] * cells.signs[start + i % GROUP];
       for (int l = 0; l < cells.rows.used; l++) {
-        const int32_t *codes = index + cells.rows.row[l] * SHARED + start;
-        int place[GROUP], sign[GROUP];
+        int place[GROUP];
         int64_t which = 0;
-        for (int i = 0; i < GROUP; i++) {
-          const int64_t unknown = unknown_of(codes[i]);
-          which |= unknown / BLOCK, place[i] = unknown % BLOCK, sign[i] = sign_of(codes[i]);
+        UNROLL for (int i = 0; i < GROUP; i++) {
+          const uint32_t unknown = cells.unknowns[start + i][l];
+          which |= unknown / BLOCK, place[i] = unknown % BLOCK;
         }
-        for (int i = 0; i < GROUP; i++)
-          for (int j = 0; j <= i; j++)
-            blocks[which * PACKED(BLOCK) + packed(place[i], place[j])] +=
-                sign[i] * sign[j] * block[i * GROUP + j][l];
+        UNROLL for (int i = 0; i < GROUP; i++) UNROLL for (int j = 0; j <= i; j++)
+          blocks[which * PACKED(BLOCK) + packed(place[i], place[j])] += block[i * GROUP + j][l];
       }
     }
   }
 }
 
-/* Factor the blocks in place, leaving each run of LANES of them in lane order. */
-KERNEL void factor_blocks(int64_t count, double *blocks) {
-  for (int64_t first = 0; first < count; first += LANES) {
-    const Rows rows = rows_from(first, count, NULL);
-    vec block[PACKED(BLOCK)];
-    load(block, blocks, PACKED(BLOCK), &rows);
-    factor(block, BLOCK, 1e-14);
-    memcpy(blocks + first * PACKED(BLOCK), block, sizeof(block));
-  }
-}
-
-KERNEL void precondition(int64_t count, const double *blocks, const double *x, double *y) {
-  for (int64_t first = 0; first < count; first += LANES) {
-    const Rows rows = rows_from(first, count, NULL);
-    vec values[BLOCK];
-    load(values, x, BLOCK, &rows);
-    solve((const vec *)(blocks + first * PACKED(BLOCK)), BLOCK, values);
-    store(y, values, BLOCK, &rows);
-  }
-}
-
 /* Add to y the product of a field with each shared dof's. Returns the field's squared norm. */
-static vec test_field(double *y, vec *restrict field, const Cells *cells, const int32_t *index,
-                      const double *table) {
+static double test_field(double *y, vec *restrict field, const Cells *cells, const double *table) {
   vec weighted[FIELD], inner[ROOM(INNER)], dofs[SHARED];
   condense(weighted, inner, field, cells, table);
   multiply_strided(dofs, table, SHARED, FIELD, 1, DOFS, weighted);
-  scatter(y, dofs, index, &cells->rows);
-  return dot(field, weighted, FIELD);
+  scatter(y, dofs, cells);
+  const vec squares = dot(field, weighted, FIELD);
+  double sum = 0;
+  for (int l = 0; l < cells->rows.used; l++) sum += squares[l];
+  return sum;
 }
 
-/* y += matrix x. */
-KERNEL void apply(int64_t count, const double *metric, const int32_t *index, const double *table,
-                  const double *factors, const double *x, double *y) {
+/* y += matrix x. Returns x . matrix x. */
+KERNEL double apply(int64_t count, const double *metric, const int32_t *index, const double *table,
+                    const double *factors, const double *x, double *y) {
+  double energy = 0;
   for (int64_t first = 0; first < count; first += LANES) {
-    const Cells cells = cells_from(first, count, metric, factors);
+    Cells cells;
+    open_cells(&cells, first, count, metric, index, factors);
     vec dofs[SHARED], field[FIELD];
-    gather(dofs, x, index, &cells.rows);
+    gather(dofs, x, &cells);
     multiply_strided(field, table, FIELD, SHARED, DOFS, 1, dofs);
-    test_field(y, field, &cells, index, table);
+    energy += test_field(y, field, &cells, table);
   }
+  return energy;
 }
 
 /* y += the right-hand side for approximating target[cell][FIELD]. Returns the squared distance
@@ -147,11 +134,11 @@ KERNEL double sum_load(int64_t count, const double *metric, const int32_t *index
                        double *y) {
   double distance = 0;
   for (int64_t first = 0; first < count; first += LANES) {
-    const Cells cells = cells_from(first, count, metric, factors);
+    Cells cells;
+    open_cells(&cells, first, count, metric, index, factors);
     vec field[FIELD];
     load(field, target, FIELD, &cells.rows);
-    const vec squares = test_field(y, field, &cells, index, table);
-    for (int l = 0; l < cells.rows.used; l++) distance += squares[l];
+    distance += test_field(y, field, &cells, table);
   }
   return distance;
 }
@@ -160,12 +147,14 @@ KERNEL double sum_load(int64_t count, const double *metric, const int32_t *index
 KERNEL void expand(int64_t count, const double *metric, const int32_t *index, const double *table,
                    const double *factors, const double *target, const double *x, double *out) {
   for (int64_t first = 0; first < count; first += LANES) {
-    const Cells cells = cells_from(first, count, metric, factors);
+    Cells cells;
+    open_cells(&cells, first, count, metric, index, factors);
     vec dofs[DOFS + 1], field[FIELD], weighted[FIELD];
-    gather(dofs, x, index, &cells.rows);
+    gather(dofs, x, &cells);
     if (INNER > 0) {
       multiply_strided(field, table, FIELD, SHARED, DOFS, 1, dofs);
-      for (int i = 0; i < FIELD; i++) field[i] = load_one(target, FIELD, i, &cells.rows) - field[i];
+      load(weighted, target, FIELD, &cells.rows);
+      for (int i = 0; i < FIELD; i++) field[i] = weighted[i] - field[i];
       condense(weighted, dofs + SHARED, field, &cells, table);
     }
     store(out, dofs, DOFS, &cells.rows);

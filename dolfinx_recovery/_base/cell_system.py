@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_recovery._base.cg import Stop, conjugate_gradients
+from dolfinx_recovery._base.cg import ConjugateGradients, Stop
 from dolfinx_recovery._base.collective import total
 from dolfinx_recovery._base.kernels import Kernels
 from dolfinx_recovery._base.patches import BATCH
@@ -62,7 +62,7 @@ class CellSystem:
         blocks: The number of blocks, if it is not the star's number of roots and leaves.
 
     Attributes:
-        steps: The number of CG steps of the last solve.
+        solver: Solves for the shared dofs.
     """
 
     def __init__(
@@ -75,11 +75,9 @@ class CellSystem:
         blocks: int | None = None,
     ) -> None:
         components, modes, self._dofs = basis.table.shape
-        self._comm, self._star, self._cells, self.steps = comm, star, len(index), 0
+        self._comm, self._cells = comm, len(index)
         self._shape = (star.roots + star.leaves if blocks is None else blocks, basis.block)
-        self._owned = self._shape[0] - star.leaves
         factors = np.empty((self._cells + BATCH, basis.inner * (basis.inner + 1) // 2))
-        self._blocks = np.zeros((self._shape[0] + BATCH, basis.block * (basis.block + 1) // 2))
         cells = {"count": self._cells, "metric": metric, "index": index, "factors": factors}
         self._kernels = Kernels(
             comm,
@@ -92,42 +90,15 @@ class CellSystem:
             GROUP=basis.group,
             BLOCK=basis.block,
         )
-        self._kernels.sum_blocks(blocks=self._blocks)
-        star.reverse(self._blocks[: self._shape[0]])
-        self._kernels.factor_blocks(count=self._owned, blocks=self._blocks)
-
-    def solve(self, load: np.ndarray, stop: Stop, distance: float | None = None) -> np.ndarray:
-        """The owned unknowns for a right-hand side, given by its owned entries."""
-        solution, self.steps = conjugate_gradients(
-            self._comm, self._apply, self._precondition, load, stop, distance
+        self.solver = ConjugateGradients(
+            comm, star, self._shape, self._kernels.sum_blocks, self._kernels.apply
         )
-        return solution
 
     def fit(self, target: np.ndarray, stop: Stop) -> np.ndarray:
         """Each cell's dofs of the best approximation to a field, ``(cells, components, modes)``."""
         load = np.zeros(self._shape)
         distance = total(self._comm, self._kernels.sum_load(target=target, y=load))
-        self._star.reverse(load)
-        solution = self.solve(load[: self._owned].ravel(), stop, distance)
+        solution = self.solver.solve(load, stop, distance)
         dofs = np.empty((self._cells, self._dofs))
-        self._kernels.expand(target=target, x=self._with_ghosts(solution), out=dofs)
+        self._kernels.expand(target=target, x=solution, out=dofs)
         return dofs
-
-    def _with_ghosts(self, x: np.ndarray) -> np.ndarray:
-        if self._comm.size == 1:
-            return x
-        rows = np.empty(self._shape)
-        rows[: self._owned] = x.reshape(-1, self._shape[1])
-        self._star.forward(rows)
-        return rows
-
-    def _apply(self, x: np.ndarray, y: np.ndarray) -> None:
-        rows = y if self._comm.size == 1 else np.empty(self._shape)
-        rows.fill(0)
-        self._kernels.apply(x=self._with_ghosts(x), y=rows)
-        if rows is not y:
-            self._star.reverse(rows)
-            y[:] = rows[: self._owned].ravel()
-
-    def _precondition(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._kernels.precondition(count=self._owned, blocks=self._blocks, x=x, y=y)

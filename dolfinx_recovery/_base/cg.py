@@ -1,19 +1,20 @@
-"""The matrix-free conjugate gradient solver: PETSc's, on shells that call kernels."""
+"""The matrix-free conjugate gradient solver, with block Jacobi as its preconditioner.
+
+It is not PETSc's KSP on a shell, because the vector work is limited by memory. A step here makes
+two passes over the vectors, which in 3D takes a third less time than PETSc's separate ones.
+"""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
 
 from mpi4py import MPI
-from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_recovery._base.solvers import destroyed_with
-
-Operator = Callable[[np.ndarray, np.ndarray], None]
-"""Reads the owned entries of one vector, and overwrites those of another."""
+from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.patches import BATCH
+from dolfinx_recovery._base.star import Star
 
 
 @dataclass(frozen=True)
@@ -23,72 +24,83 @@ class Stop:
     Attributes:
         steps: After this many steps.
         residual: When the preconditioned residual has fallen by this factor.
-        gain: When two steps together gain less than this share of what is being minimised. One
-            step would not do: on stretched cells one can stall and the next gain much.
+        gain: When two steps together gain less than this share of the squared distance that is
+            left. One step would not do: on stretched cells one can stall and the next gain much.
     """
 
     steps: int = 1000
     residual: float = 1e-13
     gain: float = 0.0
 
-
-class _Shell:
-    """An operator as petsc4py's context of a matrix or a preconditioner."""
-
-    def __init__(self, operator: Operator) -> None:
-        self._operator = operator
-
-    def mult(self, _owner: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        self._operator(x.array_r, y.array_w)
-
-    apply = mult
+    def is_met(self, squares: list[float], distances: list[float]) -> bool:
+        """Whether to stop, given the squared residuals and distances from the start on."""
+        if len(squares) > self.steps or not squares[-1] > self.residual**2 * squares[0]:
+            return True
+        gained = distances[-3] - distances[-1] if self.gain and len(distances) > 2 else np.inf
+        return gained <= self.gain * distances[-1]
 
 
-def conjugate_gradients(
-    comm: MPI.Comm,
-    apply: Operator,
-    precondition: Operator,
-    load: np.ndarray,
-    stop: Stop,
-    distance: float | None = None,
-) -> tuple[np.ndarray, int]:
-    """Solve from zero, and return the owned entries of the solution and the number of steps.
+class ConjugateGradients:
+    """A solver for a matrix that is a sum over ranks. Making one, and `solve`, is collective.
+
+    Vectors have a row for each block of unknowns. The rows that other ranks own come last.
 
     Args:
-        comm: The ranks that share the vectors.
-        apply: The matrix.
-        precondition: An approximation of its inverse.
-        load: The owned entries of the right-hand side.
-        stop: When to stop.
-        distance: For a least-squares problem, the squared distance at the start. Gains count
-            against what is left of it, or without it against the solution's energy.
+        comm: The ranks.
+        star: Links those rows to their owners.
+        shape: The shape of vectors.
+        add_blocks: Adds this rank's part of the matrix's diagonal blocks, as lower triangles.
+        add_product: Adds this rank's part of the matrix times ``x`` to ``y``, and returns that
+            part's product with ``x``.
+
+    Attributes:
+        steps: The number of steps of the last solve.
     """
-    solution, gained, residuals = np.zeros_like(load), [0.0], []
-    with ExitStack() as stack:
-        b = destroyed_with(stack, PETSc.Vec().createWithArray(load, comm=comm))
-        x = destroyed_with(stack, PETSc.Vec().createWithArray(solution, b.sizes, comm=comm))
 
-        def converged(_solver: PETSc.KSP, step: int, residual: float) -> bool:
-            residuals.append(residual)
-            if step >= stop.steps or residual <= stop.residual * residuals[0]:
-                return True
-            if step == 0 or stop.gain == 0:
-                return False
-            gained.append(x.dot(b))
-            size = gained[-1] if distance is None else distance - gained[-1]
-            return step > 1 and gained[-1] - gained[-3] <= stop.gain * size
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        star: Star,
+        shape: tuple[int, int],
+        add_blocks: Callable[..., None],
+        add_product: Callable[..., float],
+    ) -> None:
+        self._comm, self._star, self._add_product, self.steps = comm, star, add_product, 0
+        (count, size), self._owned = shape, shape[0] - star.leaves
+        blocks = np.zeros((count + BATCH, size * (size + 1) // 2))
+        add_blocks(blocks=blocks)
+        star.reverse(blocks[:count])
+        self._kernels = Kernels(
+            comm, __file__, {"count": self._owned, "blocks": blocks}, BLOCK=size
+        )
+        self._kernels.factor_blocks()
 
-        matrix = PETSc.Mat().createPython((b.sizes, b.sizes), _Shell(apply), comm=comm)
-        destroyed_with(stack, matrix).setUp()
-        solver = destroyed_with(stack, PETSc.KSP().create(comm))
-        solver.setOptionsPrefix("dolfinx_recovery_cg_")
-        solver.setOperators(matrix)
-        solver.setType("cg")
-        solver.setNormType(PETSc.KSP.NormType.NATURAL)
-        solver.setTolerances(max_it=stop.steps + 1)
-        solver.setConvergenceTest(converged)
-        preconditioner = destroyed_with(stack, solver.getPC())
-        preconditioner.setType("python")
-        preconditioner.setPythonContext(_Shell(precondition))
-        solver.solve(b, x)
-        return solution, max(len(residuals) - 1, 0)
+    def solve(self, residual: np.ndarray, stop: Stop, distance: float = 0.0) -> np.ndarray:
+        """The solution, from zero.
+
+        Args:
+            residual: This rank's part of the right-hand side, which is overwritten.
+            stop: When to stop.
+            distance: For `Stop.gain`, the squared distance of a least-squares problem at the start.
+        """
+        self._star.reverse(residual)
+        solution, direction, work = (np.zeros(residual.shape) for _ in range(3))
+        length, squares, distances = 0.0, [np.inf], [distance]
+        while True:
+            found = self._kernels.advance(length=length, residual=residual, work=work)
+            squares.append(total(self._comm, found))
+            weight = squares[-1] / squares[-2]
+            self._kernels.turn(
+                length=length, weight=weight, solution=solution, direction=direction, work=work
+            )
+            self.steps = len(distances) - 1
+            if stop.is_met(squares[1:], distances):
+                break
+            self._star.forward(direction)
+            work[self._owned :] = 0
+            energy = total(self._comm, self._add_product(x=direction, y=work))
+            self._star.reverse(work)
+            length = squares[-1] / energy if energy > 0 else 0.0
+            distances.append(distances[-1] - length * squares[-1])
+        self._star.forward(solution)
+        return solution

@@ -4,6 +4,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 import basix.ufl
 import dolfinx
@@ -33,6 +34,19 @@ def coordinate_element(mesh: Mesh) -> Any:
 def unwrapped(wrapper: Any) -> Any:
     """The C++ object behind a DOLFINx object. Versions differ in which objects they wrap."""
     return getattr(wrapper, "_cpp_object", wrapper)
+
+
+def set_entries(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values: Any) -> None:
+    """Assemble a new matrix from entries that add up. Negative rows and columns are left out."""
+    rows, columns = rows.astype(PETSc.IntType), columns.astype(PETSc.IntType)
+    values = values.astype(PETSc.ScalarType)
+    if hasattr(matrix, "setPreallocationCOO"):  # the petsc4py of DOLFINx 0.9 has none
+        matrix.setPreallocationCOO(rows, columns)
+        matrix.setValuesCOO(values)
+    else:
+        matrix.setUp()
+        matrix.setValuesRCV(rows[:, None], columns[:, None], values[:, None], addv=True)
+        matrix.assemble()
 
 
 def linear_mesh(mesh: Mesh, x: np.ndarray) -> Mesh:

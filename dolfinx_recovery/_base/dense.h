@@ -15,7 +15,7 @@ INLINE void multiply_strided(vec *restrict out, const double *restrict table, in
   const int whole = rows - rows % TILE;
   for (int i = 0; i < whole; i += TILE) {
     vec sum[TILE] = {{0}};
-    for (int j = 0; j < columns; j++)
+    _Pragma("GCC unroll 4") for (int j = 0; j < columns; j++)
       UNROLL for (int t = 0; t < TILE; t++) sum[t] += table[(i + t) * down + j * across] * in[j];
     UNROLL for (int t = 0; t < TILE; t++) out[i + t] = sum[t];
   }

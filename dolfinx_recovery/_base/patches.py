@@ -79,6 +79,11 @@ def find_neighbours(cell_facets: np.ndarray, count: int) -> np.ndarray:
     return neighbours
 
 
+def pairs_where(flags: np.ndarray) -> tuple[np.ndarray, ...]:
+    """``np.nonzero`` of a table with few columns, which that is ten times slower on."""
+    return np.divmod(np.flatnonzero(flags), flags.shape[1])
+
+
 def label_pieces(neighbours: np.ndarray) -> np.ndarray:
     """For each cell, the first cell of its connected piece."""
     cells, width = neighbours.shape

@@ -13,6 +13,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
+from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, together
 from dolfinx_recovery._base.functions import real_function
@@ -82,8 +83,7 @@ def assembled_solver(
         matrix = destroyed_with(stack, PETSc.Mat().create(comm))
         matrix.setSizes(((owned, None), (owned, None)))
         matrix.setType("aij")
-        matrix.setPreallocationCOO(rows.astype(PETSc.IntType), columns.astype(PETSc.IntType))
-        matrix.setValuesCOO(values.astype(PETSc.ScalarType))
+        compat.set_entries(matrix, rows, columns, values)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         solver = stack.enter_context(krylov_solver(matrix, options))
         x, b = (destroyed_with(stack, vector) for vector in matrix.createVecs())

@@ -20,6 +20,7 @@ from dolfinx_recovery._base.forms.coefficients import reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.symbolic import Expr, is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.patches import pairs_where
 from dolfinx_recovery._base.sampling import Sampler
 
 _HIGHEST = 12
@@ -88,19 +89,20 @@ class Extension:
     def _find_cells(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """The cells that touch a Dirichlet facet, and which of their entities lie in one."""
         form, dim = self._form, self._form.geometry.dim
-        cells, sides = np.nonzero(form.supports.dirichlet)
+        cells, sides = pairs_where(form.supports.dirichlet)
         closures = basix.cell.sub_entity_connectivity(form.geometry.cell_type)[dim - 1]
         given = []
         for d in range(dim):
             entities, local = form.halo.entities(d), np.array([closure[d] for closure in closures])
+            local = local if d < dim - 1 else np.arange(len(closures))[:, None]
             marks = np.zeros(entities.count, dtype=np.int32)
-            marks[
-                entities.cells[cells[:, None], local[sides] if d < dim - 1 else sides[:, None]]
-            ] = 1
+            marks[entities.cells[cells[:, None], local[sides]]] = 1
             entities.star.share(marks, MPI.MAX)
-            given.append(marks[entities.cells[: form.halo.owned]] > 0)
-        touching = np.flatnonzero(given[0].any(axis=1)).astype(np.int32)
-        return touching, [*(g[touching] for g in given), np.zeros((len(touching), 1), dtype=bool)]
+            if d == 0:
+                touched = (marks > 0)[entities.cells[: form.halo.owned]]
+                touching = np.unique(pairs_where(touched)[0]).astype(np.int32)
+            given.append(marks[entities.cells[touching]] > 0)
+        return touching, [*given, np.zeros((len(touching), 1), dtype=bool)]
 
     def _prepare(
         self, region: Region

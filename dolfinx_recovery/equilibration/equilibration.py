@@ -20,6 +20,8 @@ from dolfinx_recovery.equilibration.tables import tables_for
 
 # Reaction is strong on a cell where c h^2 / a exceeds this times the degree.
 _STRONG = 2.0
+# A Robin term is stiff on a facet where alpha h / a exceeds this times the degree.
+_STIFF = 10.01
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,11 @@ class Equilibration:
         return Balancer(self.form, self.tables, self.facets)
 
     def run(self, relaxed: bool) -> Equilibrated:
-        """Equilibrate on patches. If ``relaxed``, strong reaction turns balance into a penalty."""
+        """Equilibrate on patches.
+
+        If ``relaxed``, balance becomes a penalty where a strong reaction or a stiff Robin term
+        bounds the imbalance for less than the flux that would remove it.
+        """
         form, tables, iterations = self.form, self.tables, self._iterations
         cells = self._coefficients.measure()
         self._mirrored = cells.flags & Flag.MIRRORED > 0
@@ -83,7 +89,8 @@ class Equilibration:
             shape_tensor = self._coefficients.shape_tensor()
         elif strong is not None and cells.reaction is not None:
             leaks = strong * cells.reaction.least * tables.volume / (16 * form.degree**2)
-        moments = self._balancer.balance(data, cells.tensor, shape_tensor, leaks)
+        films = self._films(cells) if relaxed and tables.space == "RT" else None
+        moments = self._balancer.balance(data, cells.tensor, shape_tensor, leaks, films)
 
         streams = iterations is None and form.geometry.dim == 2 and cells.found & Flag.ANISOTROPIC
         curls = None
@@ -98,7 +105,9 @@ class Equilibration:
         """A flux that balances the loads as the form integrates them, whatever the solution."""
         result = self.run(relaxed=False)
         flux, loads = result.flux, result.data.cells.assembled
-        means = self.means(result, self.norms.imbalance(flux, loads)[0])
+        missed = np.sqrt(self.tables.volume) * (result.data.cells.exact[:, 0] - loads[:, 0])
+        norms = self.norms.measure(flux, result.data, result.cells)
+        means = self.means(result, norms.means - missed)
         self.cancel(result, loads)
         if not means.are_rounding():
             self.carry(flux, means.carry_away(absorbing=False))
@@ -129,3 +138,11 @@ class Equilibration:
         # Just above the round number, which many a uniform mesh would hit exactly.
         strong = cells.reaction.least * cells.reach**2 > 1.001 * _STRONG * self.form.degree
         return strong if anywhere(self.form.comm, strong) else None
+
+    def _films(self, cells: CellCoefficients) -> np.ndarray | None:
+        """For each natural facet, one over the penalty on its squared misfit."""
+        if cells.robin is None:
+            return None
+        degree, reach = self.form.degree, cells.reach[self.form.supports.natural[0]]
+        stiff = cells.robin.least * reach**2 > _STIFF * degree
+        return stiff * cells.robin.least * self.tables.facet_volume / (8 * degree)

@@ -34,7 +34,7 @@ KERNEL void find_target(int64_t count, const double *moments, const double *raw,
   }
 }
 
-/* One cell's dofs from DOLFINx's order and signs, or to them, by the matrices of `turns`. */
+/* One cell's dofs from DOLFINx's order and signs, or to them, by the transposed `turns`. */
 INLINE void turn(double *restrict out, const double *restrict in, const double *turns,
                  const int8_t *codes, int signed_map) {
   const double sign = signed_map && codes[0] >= CODES ? -1 : 1;
@@ -42,9 +42,9 @@ INLINE void turn(double *restrict out, const double *restrict in, const double *
     const double *matrix = turns + codes[f] % CODES * FACET_DOFS * FACET_DOFS;
     double sums[FACET_DOFS] = {0};
     for (int j = 0; j < FACET_DOFS; j++)
-      for (int i = 0; i < FACET_DOFS; i++)
-        sums[i] += matrix[i * FACET_DOFS + j] * in[f * FACET_DOFS + j];
-    for (int i = 0; i < FACET_DOFS; i++) out[f * FACET_DOFS + i] = sign * sums[i];
+      UNROLL for (int i = 0; i < FACET_DOFS; i++)
+        sums[i] += matrix[j * FACET_DOFS + i] * in[f * FACET_DOFS + j];
+    UNROLL for (int i = 0; i < FACET_DOFS; i++) out[f * FACET_DOFS + i] = sign * sums[i];
   }
   for (int i = SHARED; i < DOFS; i++) out[i] = sign * in[i];
 }
@@ -78,7 +78,7 @@ KERNEL void write_dofs(int64_t count, const int32_t *cells, const double *dofs,
     const int64_t cell = cells[i];
     double turned[DOFS];
     turn(turned, dofs + i * DOFS, to_global, codes + cell * FACETS, signed_map);
-    for (int j = 0; j < DOFS; j++) values[dofmap[cell * DOFS + j]] = turned[j];
+    UNROLL for (int j = 0; j < DOFS; j++) values[dofmap[cell * DOFS + j]] = turned[j];
   }
 }
 
@@ -88,7 +88,7 @@ KERNEL void read_dofs(int64_t count, const int32_t *cells, const double *values,
   for (int64_t i = 0; i < count; i++) {
     const int64_t cell = cells[i];
     double stored[DOFS];
-    for (int j = 0; j < DOFS; j++) stored[j] = values[dofmap[cell * DOFS + j]];
+    UNROLL for (int j = 0; j < DOFS; j++) stored[j] = values[dofmap[cell * DOFS + j]];
     turn(dofs + i * DOFS, stored, to_local, codes + cell * FACETS, signed_map);
   }
 }

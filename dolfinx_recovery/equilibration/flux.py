@@ -18,7 +18,8 @@ from dolfinx_recovery.equilibration.facets import Facets
 from dolfinx_recovery.equilibration.tables import Tables
 
 _CHUNK_VALUES = 2**16
-_CONVERGED = Stop(steps=200, gain=2e-4)
+# By dimension. In 3D steps cost more, and those that are saved gain less than 0.05% of the bound.
+_CONVERGED = {2: Stop(steps=200, gain=2e-4), 3: Stop(steps=200, gain=2e-3)}
 
 
 class FluxSpace:
@@ -66,7 +67,8 @@ class FluxSpace:
         target = np.empty((len(self.cells), *basis.table.shape[:2]))
         self._kernels.find_target(count=len(target), moments=moments, raw=raw, target=target)
         system = CellSystem(self._comm, basis, metric, self._index, facets.star, facets.count)
-        return system.fit(target, _CONVERGED if iterations is None else Stop(steps=iterations))
+        stop = _CONVERGED[self._tables.element.dim] if iterations is None else Stop(iterations)
+        return system.fit(target, stop)
 
     def from_moments(
         self, moments: np.ndarray, raw: np.ndarray, curls: np.ndarray | None

@@ -6,7 +6,7 @@ import math
 import numpy as np
 import ufl
 from basix import CellType
-from dolfinx import fem, la
+from dolfinx import fem
 
 from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.cell_system import CellBasis, CellSystem
@@ -15,6 +15,7 @@ from dolfinx_recovery._base.collective import total
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.patches import pairs_where
 from dolfinx_recovery.equilibration.element import gradients
 
 _STOP = Stop(steps=5)
@@ -33,12 +34,12 @@ class LowerBound:
 
     def evaluate(self, cells: CellCoefficients) -> float:
         """The bound for the form's present values. Any ``w`` gives one, so its solve is rough."""
-        form, owned = self._form, self._star.roots
+        form = self._form
         held = form.supports.dirichlet.copy()
         if cells.robin is not None:  # the system has no Robin term, and a large one holds w too
             natural = form.supports.natural
             held[natural] = cells.robin.mean * cells.reach[natural[0]] ** 2 > 20 * form.degree**2
-        fixed = form.supports.dofs_on(self._space, np.nonzero(held), self._star)
+        fixed = form.supports.dofs_on(self._space, pairs_where(held), self._star)
         numbers = np.where(fixed, 0, np.arange(1, len(fixed) + 1, dtype=np.int32))
         index = numbers[self._space.dofmap.list[: len(held)]]
 
@@ -47,13 +48,9 @@ class LowerBound:
             coupling = np.zeros((len(held), form.geometry.dim))
             metric = np.column_stack([metric, coupling, cells.reaction.mean])
         basis = _basis(form.geometry.cell_type, form.degree + 1, cells.reaction is not None)
-        residual = fem.assemble_vector(self._residual)
-        residual.scatter_reverse(la.InsertMode.add)
-        load = np.where(fixed, 0, residual.array)[:owned]
-        w = CellSystem(form.comm, basis, metric, index, self._star).solve(load, _STOP)
-
-        self._w.x.array[:owned] = w
-        self._w.x.scatter_forward()
+        load = np.where(fixed, 0, fem.assemble_vector(self._residual).array)  # this rank's part
+        system = CellSystem(form.comm, basis, metric, index, self._star)
+        self._w.x.array[:] = w = system.solver.solve(load[:, None].copy(), _STOP).ravel()
         energy = total(form.comm, fem.assemble_scalar(self._energy))
         work = total(form.comm, load @ w)
         return abs(work) / math.sqrt(energy) if energy > 0 else 0.0

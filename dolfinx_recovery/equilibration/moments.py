@@ -32,6 +32,7 @@ class Balancer:
         tensor: np.ndarray,
         shape_tensor: np.ndarray | None,
         leaks: np.ndarray | None,
+        films: np.ndarray | None,
     ) -> np.ndarray:
         """The moments of each facet.
 
@@ -40,9 +41,10 @@ class Balancer:
             tensor: The diffusion coefficient on the reference cell.
             shape_tensor: The same for ``a = 1``, to use the paper's weights.
             leaks: For each owned cell, one over the penalty on its squared imbalance.
+            films: For each natural facet, the same for its misfit.
         """
         halo, facets, kernels = self._form.halo, self._facets, self._kernels
-        moments, conductances = self._average(data, tensor, shape_tensor)
+        moments, conductances = self._average(data, tensor, shape_tensor, films)
         defects = np.empty((halo.size, self._tables.sizes["TESTS"]))
         links = np.empty(facets.neighbours.shape)
         kernels.find_defects(
@@ -81,7 +83,11 @@ class Balancer:
         return moments
 
     def _average(
-        self, data: Data, tensor: np.ndarray, shape_tensor: np.ndarray | None
+        self,
+        data: Data,
+        tensor: np.ndarray,
+        shape_tensor: np.ndarray | None,
+        films: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The moments that the patches start from, and how readily each facet departs from them."""
         facets, tables = self._facets, self._tables
@@ -103,6 +109,10 @@ class Balancer:
         natural = self._form.supports.natural
         slots = tables.arrays["moment_slots"][natural[1], facets.codes[natural]]
         given = np.einsum("fjm,fm->fj", tables.facet_tests[natural[1]], data.facets.assembled)
-        moments[facets.natural[:, None], np.abs(slots) - 1] = np.sign(slots) * given
-        conductances[facets.natural] = 0
+        given, places = np.sign(slots) * given, (facets.natural[:, None], np.abs(slots) - 1)
+        # The film is in series with the facet. Without one, the datum alone sets the moments.
+        inner, films = conductances[facets.natural], np.zeros(1) if films is None else films
+        kept, taken = films / (films + inner), inner / (films + inner)
+        moments[places] = kept[:, None] * moments[places] + taken[:, None] * given
+        conductances[facets.natural] *= kept
         return moments, conductances

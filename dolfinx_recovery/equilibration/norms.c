@@ -10,10 +10,11 @@ KERNEL void find_imbalance(int64_t count, const int32_t *cells, const double *do
                            double *squares) {
   for (int64_t first = 0; first < count; first += LANES) {
     const Rows here = rows_from(first, count, NULL), rows = rows_from(first, count, cells);
-    vec flux[DOFS], imbalance[LOADS];
+    vec flux[DOFS], source[LOADS], imbalance[LOADS];
     load(flux, dofs, DOFS, &here);
     multiply(imbalance, divergence, LOADS, DOFS, flux);
-    for (int m = 0; m < LOADS; m++) imbalance[m] += load_one(loads, LOADS, m, &rows);
+    load(source, loads, LOADS, &rows);
+    for (int m = 0; m < LOADS; m++) imbalance[m] += source[m];
     store_one(means, 1, 0, &rows, imbalance[0]);
     store_one(squares, 1, 0, &rows, dot(imbalance + 1, imbalance + 1, LOADS - 1));
   }
@@ -61,8 +62,7 @@ KERNEL void varying_distance(int64_t count, const int32_t *cells, const double *
     load(mean, metric, SYM, &rows);
     for (int64_t q = 0; q < points; q++) {
       vec gap[DIM], at[DIM + SYM], inverse[SYM], weighted[DIM];
-      UNROLL for (int i = 0; i < DIM + SYM; i++)
-        at[i] = load_one(values, points * (DIM + SYM), q * (DIM + SYM) + i, &here);
+      load_some(at, values, points * (DIM + SYM), q * (DIM + SYM), DIM + SYM, &here);
       multiply(gap, basis + q * DIM * DOFS, DIM, DOFS, flux);
       UNROLL for (int i = 0; i < DIM; i++) gap[i] -= at[i];
       const mask definite = invert(inverse, at + DIM, DIM);

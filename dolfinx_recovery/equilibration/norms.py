@@ -1,6 +1,9 @@
 """How far a flux is from the raw one, from balance, and from the natural boundary's data."""
 
+import functools
 import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -10,9 +13,23 @@ from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Flag, re
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery.equilibration.data import flux_rule
+from dolfinx_recovery.equilibration.data import Data, flux_rule
 from dolfinx_recovery.equilibration.flux import FluxSpace
 from dolfinx_recovery.equilibration.tables import Tables
+
+
+class CellNorms(NamedTuple):
+    """A flux on each owned cell.
+
+    Attributes:
+        distances: The norm of ``a^(-1/2) (flux - raw flux)``.
+        means: The integral of the imbalance ``load + div(flux)``.
+        squares: The squared norm of the rest of the imbalance's projection.
+    """
+
+    distances: np.ndarray
+    means: np.ndarray
+    squares: np.ndarray
 
 
 class Norms:
@@ -30,19 +47,17 @@ class Norms:
         )
         self._quadratures = [self._quadrature(r) for r in form.cell_regions] if varying else None
 
-    def imbalance(self, flux: fem.Function, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On each cell, the integral of ``load + div(flux)`` and the squared norm of the rest."""
-        means, squares = np.empty(len(loads)), np.empty(len(loads))
-        for cells in self._space.chunks():
+    def measure(self, flux: fem.Function, data: Data, cells: CellCoefficients) -> CellNorms:
+        """How a flux fares on each cell."""
+        distances, means, squares = np.empty((3, len(data.raw)))
+        arrays = {"metric": cells.metric, "distances": distances}
+        for rows, distance in self._chunks(data.raw, cells):
+            chunk = {"count": len(rows), "cells": rows, "dofs": self._space.read(flux, rows)}
+            distance(**chunk, **arrays)
             self._kernels.find_imbalance(
-                count=len(cells),
-                cells=cells,
-                dofs=self._space.read(flux, cells),
-                loads=loads,
-                means=means,
-                squares=squares,
+                **chunk, loads=data.cells.exact, means=means, squares=squares
             )
-        return means * math.sqrt(self._tables.volume), squares
+        return CellNorms(distances, means * math.sqrt(self._tables.volume), squares)
 
     def misfit(self, flux: fem.Function, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On each natural facet, the integral and the squared norm of ``load - flux . n``."""
@@ -51,31 +66,21 @@ class Norms:
         misfits = loads - traces[sides, np.arange(len(sides))]
         return misfits[:, 0] * math.sqrt(self._tables.facet_volume), np.sum(misfits**2, axis=1)
 
-    def distance(self, flux: fem.Function, raw: np.ndarray, cells: CellCoefficients) -> np.ndarray:
-        """On each cell, the norm of ``a^(-1/2) (flux - raw flux)``."""
-        distances = np.empty(len(raw))
-        arrays = {"metric": cells.metric, "distances": distances}
+    def _chunks(
+        self, raw: np.ndarray, cells: CellCoefficients
+    ) -> Iterator[tuple[np.ndarray, Callable[..., None]]]:
+        """Runs of cells, each with the kernel that finds its distances."""
         if self._quadratures is None:
             for rows in self._space.chunks():
-                dofs = self._space.read(flux, rows)
-                self._kernels.plain_distance(
-                    count=len(rows), cells=rows, dofs=dofs, raw=raw, **arrays
-                )
-            return distances
+                yield rows, functools.partial(self._kernels.plain_distance, raw=raw)
+            return
         floor = np.where(cells.flags & Flag.WEAK, 0, cells.floor)
         for sampler, polynomial, tables in self._quadratures:
+            kernel = functools.partial(
+                self._kernels.varying_distance, floor=floor if polynomial else None, **tables
+            )
             for rows, values in sampler.chunks():
-                self._kernels.varying_distance(
-                    count=len(rows),
-                    cells=rows,
-                    dofs=self._space.read(flux, rows),
-                    values=values,
-                    points=values.shape[1],
-                    floor=floor if polynomial else None,
-                    **tables,
-                    **arrays,
-                )
-        return distances
+                yield rows, functools.partial(kernel, values=values, points=values.shape[1])
 
     def _quadrature(self, region: Region) -> tuple[RegionSampler, bool, dict[str, np.ndarray]]:
         form, integrand = self._form, region.integrand

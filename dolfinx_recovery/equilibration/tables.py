@@ -72,8 +72,8 @@ class Tables:
             "normals": reference.facet_normals(cell) / math.sqrt(self.volume),
             "to_target": target,
             "to_dofs": np.hstack([lift, curls]),
-            "to_global": element.to_global,
-            "to_local": np.linalg.inv(element.to_global),
+            "to_global": element.to_global.transpose(0, 2, 1),
+            "to_local": np.linalg.inv(element.to_global).transpose(0, 2, 1),
             "to_gap": np.concatenate([element.fields, -raw_part], axis=2),
             "divergence": self.divergence,
         }

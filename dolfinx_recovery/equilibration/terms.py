@@ -23,7 +23,6 @@ class Terms:
         self._equilibration, self._result = equilibration, result
         self._natural = equilibration.form.supports.natural
         self._strong = np.flatnonzero([] if result.strong is None else result.strong)
-        self.flux = equilibration.norms.distance(result.flux, result.data.raw, result.cells)
         self._measure_cells()
         self._measure_facets()
         # On strong cells, the imbalance may count against c^(1/2) e instead.
@@ -53,7 +52,7 @@ class Terms:
         """Add the flux that carries the means away, and count what it leaves. Collective."""
         equilibration, result = self._equilibration, self._result
         equilibration.carry(result.flux, outflows)
-        self.flux = equilibration.norms.distance(result.flux, result.data.raw, result.cells)
+        self.flux = equilibration.norms.measure(result.flux, result.data, result.cells).distances
         self._carried = outflows.absorbed
         films = self._films * equilibration.tables.facet_volume
         self._robin += np.sqrt(absorb(outflows.through[self._natural], films))
@@ -72,7 +71,8 @@ class Terms:
 
     def _measure_cells(self) -> None:
         result, load = self._result, self._result.data.cells
-        self.means, imbalance = self._equilibration.norms.imbalance(result.flux, load.exact)
+        norms = self._equilibration.norms.measure(result.flux, result.data, result.cells)
+        self.flux, self.means, imbalance = norms
         poincare = result.cells.reach / math.pi
         self._oscillation = poincare * np.sqrt(imbalance + load.remainders)
         imbalance[self._strong] = 0

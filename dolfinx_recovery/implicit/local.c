@@ -27,8 +27,7 @@ INLINE void load_values(const Quadrature *rule, const double *values, const doub
                         const vec *mean, const Rows *here) {
   for (int64_t q = 0; q < rule->points; q++) {
     vec at[COLUMNS], inverse[SYM];
-    for (int c = 0; c < COLUMNS; c++)
-      at[c] = load_one(values, rule->points * COLUMNS, q * COLUMNS + c, here);
+    load_some(at, values, rule->points * COLUMNS, q * COLUMNS, COLUMNS, here);
     const mask definite = invert(inverse, at + TENSOR, DIM) & (inverse[0] > 0);
     UNROLL for (int s = 0; s < SYM; s++) at[TENSOR + s] = choose(definite, at[TENSOR + s], mean[s]);
     at[REACTION] = choose((at[REACTION] > 0) & (at[REACTION] < INFINITY), at[REACTION], splat(0));

@@ -42,8 +42,7 @@ KERNEL void find_moments(int64_t count, const int32_t *cells, const double *valu
       for (int64_t q = 0; q < points; q++) {
         const int64_t point = f * points + q;
         Sample at;
-        for (int s = 0; s < SAMPLE; s++)
-          ((vec *)&at)[s] = load_one(values, FACETS * points * SAMPLE, point * SAMPLE + s, &here);
+        load_some((vec *)&at, values, FACETS * points * SAMPLE, point * SAMPLE, SAMPLE, &here);
         outflow[q] = along(normals + f * DIM, at.flux);
         if (gradients) outflow[q] += gain(&at, normals + f * DIM, basis + point * NODES, nodal);
       }

@@ -55,7 +55,7 @@ def add_bubbles(solution: Solution) -> tuple[fem.Function, int]:
         solution.mesh.comm, bubble_hessians(degree), _metric(solution), index, facets.star
     )
     amounts = system.fit(_target(solution), _STOP)
-    if system.steps >= _STOP.steps:
+    if system.solver.steps >= _STOP.steps:
         warn("the recovered deflection did not converge: avoid cells as thin as needles.")
 
     recovered = real_function(
@@ -68,7 +68,7 @@ def add_bubbles(solution: Solution) -> tuple[fem.Function, int]:
     values += amounts @ bubbles(degree).T
     recovered.x.array[recovered.function_space.dofmap.list[:cells]] = values
     recovered.x.scatter_forward()
-    return recovered, system.steps
+    return recovered, system.solver.steps
 
 
 def _metric(solution: Solution) -> np.ndarray:

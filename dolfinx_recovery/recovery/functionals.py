@@ -86,7 +86,9 @@ def symmetric_basis(dim: int) -> np.ndarray:
 
 
 @functools.cache
-def _rules(cell: CellType, facet_degree: int, cell_degree: int, components: int, extra: int) -> _Rules:
+def _rules(
+    cell: CellType, facet_degree: int, cell_degree: int, components: int, extra: int
+) -> _Rules:
     facet = reference.facet_type(cell)
     rule = reference.quadrature(facet, 2 * facet_degree + 1 + extra)
     # On a straight edge these nodes are the rule's own points, so the samples are values.

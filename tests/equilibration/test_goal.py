@@ -44,7 +44,10 @@ def test_goals_on_a_region_on_a_boundary_part_and_of_the_gradient():
         estimate = goal_estimate(*problem.arguments, goal=goal)
         assert holds(estimate, exact)
         assert estimate.total < 1e-4
-        assert estimate.interval == (estimate.value - estimate.total, estimate.value + estimate.total)
+        assert estimate.interval == (
+            estimate.value - estimate.total,
+            estimate.value + estimate.total,
+        )
         indicators = meshes.cell_values(estimate.indicators)
         assert np.linalg.norm(indicators) == pytest.approx(estimate.total)
 

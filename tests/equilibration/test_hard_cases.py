@@ -9,7 +9,7 @@ from ufl import dot, grad
 from dolfinx_recovery import Diffusion, guaranteed_estimate
 from dolfinx_recovery._base.solvers import solve_forms
 from support import meshes
-from support.problems import Manufactured, kim, l_shape_error, sines
+from support.problems import ROBIN, Manufactured, kim, l_shape_error, sines
 
 REACTIONS = 10.0 ** np.arange(11)
 
@@ -113,5 +113,15 @@ def test_straight_cells_of_degree_two_are_guaranteed():
     points, cells = meshes.crossed(3)
     nodes, children = meshes.red_refined(points, cells)
     quadratic = meshes.build(nodes, np.hstack([cells, children[3::4]]), cell="triangle", degree=2)
-    totals = [bound(Manufactured(m, 2, kim)).total for m in (quadratic, meshes.build(points, cells))]
+    totals = [
+        bound(Manufactured(m, 2, kim)).total for m in (quadratic, meshes.build(points, cells))
+    ]
     assert totals[0] == pytest.approx(totals[1], rel=1e-9)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_bound_is_sharp_for_any_robin_coefficient(degree):
+    mesh = meshes.build(*meshes.simplices(16, 16))
+    for alpha in 10.0 ** np.arange(0, 11, 0.5):
+        problem = Manufactured(mesh, degree, kim, alpha=alpha, kinds=lambda x: ROBIN)
+        assert 1 <= bound(problem).total / problem.error() <= 1.15, alpha

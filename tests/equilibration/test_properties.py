@@ -6,12 +6,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_recovery import goal_estimate, guaranteed_estimate
-from dolfinx_recovery._base.solvers import solve_forms
 from support import meshes
 from support.random_problems import LOOSE, SEEDS, SHAPES, random_problem, spoil
 
 pytestmark = pytest.mark.filterwarnings("ignore:most of the error is algebraic")
-
 
 
 def assert_enclosed(problem, seed, **options):

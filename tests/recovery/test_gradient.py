@@ -1,12 +1,10 @@
 import basix.ufl
-import dolfinx
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
 from dolfinx_recovery import Diffusion, GradientRecovery, recover_gradient, recover_hessian
-from dolfinx_recovery.recovery.cell_fit import cell_fit_gradients
 from support import meshes
 from support.recovery import (
     HARD_MESHES,

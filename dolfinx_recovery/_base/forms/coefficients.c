@@ -77,8 +77,7 @@ INLINE mask load_control(vec *a, const double *values, int64_t controls, int64_t
                          const Rows *rows) {
   vec m[DIM * DIM];
   mask skew = {0};
-  UNROLL for (int e = 0; e < DIM * DIM; e++)
-    m[e] = load_one(values, controls * DIM * DIM, k * DIM * DIM + e, rows);
+  load_some(m, values, controls * DIM * DIM, k * DIM * DIM, DIM * DIM, rows);
   UNROLL for (int i = 0; i < DIM; i++) UNROLL for (int j = 0; j <= i; j++) {
     const vec upper = m[j * DIM + i], lower = m[i * DIM + j];
     a[packed(i, j)] = (upper + lower) / 2;

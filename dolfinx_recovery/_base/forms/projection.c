@@ -7,12 +7,12 @@ KERNEL void project(int64_t count, const int32_t *list, const double *values, in
                     int64_t components, int64_t modes, const double *projector,
                     const double *basis, const double *weights, double *coefficients,
                     double *remainders) {
-  vec samples[points], fitted[points], found[modes];
+  vec all[points * components], samples[points], fitted[points], found[modes];
   for (int64_t first = 0; first < count; first += LANES) {
     const Rows here = rows_from(first, count, NULL), rows = rows_from(first, count, list);
+    load(all, values, points * components, &here);
     for (int i = 0; i < components; i++) {
-      for (int q = 0; q < points; q++)
-        samples[q] = load_one(values, points * components, q * components + i, &here);
+      for (int q = 0; q < points; q++) samples[q] = all[q * components + i];
       multiply(found, projector, modes, points, samples);
       for (int l = 0; l < rows.used; l++)
         for (int m = 0; m < modes; m++)

@@ -12,6 +12,7 @@ from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, largest, together
 from dolfinx_recovery._base.forms.validation import same_space
 from dolfinx_recovery._base.halo import Halo
+from dolfinx_recovery._base.patches import pairs_where
 from dolfinx_recovery._base.star import Star
 
 # Iterative solvers meet boundary values only to their tolerance. Below this share of the
@@ -44,7 +45,7 @@ class Supports:
         self.constrained = constrained = np.any([_shared_mask(self._star, []), *masks], axis=0)
 
         outside = halo.neighbours[: halo.owned] < 0
-        exterior = np.nonzero(outside)
+        exterior = pairs_where(outside)
         self.dirichlet = np.zeros_like(outside)
         if listed is None:
             on_facets = _facet_dofs(self._space, exterior)
@@ -82,7 +83,7 @@ class Supports:
         return _shared_mask(star, _facet_dofs(space, facets))
 
     def _unexplained(self, constrained: np.ndarray) -> np.ndarray:
-        return constrained & ~self.dofs_on(self._space, np.nonzero(self.dirichlet), self._star)
+        return constrained & ~self.dofs_on(self._space, pairs_where(self.dirichlet), self._star)
 
     def _explain(self, masks: list[np.ndarray], constrained: np.ndarray) -> None:
         """Add the facets, interior ones too, that account for dofs on no Dirichlet facet yet."""
@@ -100,7 +101,9 @@ class Supports:
         marks[listed] = 1
         facets.star.share(marks, MPI.MAX)
         self.dirichlet = marks[facets.cells[: self._halo.owned]] > 0
-        if anywhere(self._comm, ~constrained[_facet_dofs(self._space, np.nonzero(self.dirichlet))]):
+        if anywhere(
+            self._comm, ~constrained[_facet_dofs(self._space, pairs_where(self.dirichlet))]
+        ):
             raise ValueError(
                 "dirichlet_facets has facets with dofs that bcs do not constrain: pass the facets "
                 "that the conditions were made from."

@@ -30,14 +30,28 @@ INLINE void load_dofs(vec *out, int length, const Field *field, const Rows *rows
   }
 }
 
-/* out = table (dofs - level). A derivative takes a level off, which would only add rounding. */
+/* out = table dofs, for rows that add up to `sum`, which is 0 or 1. Differences from the first dof
+ * keep their digits however large the dofs' level is. */
 INLINE void combine(vec *restrict out, int points, const double *table, const vec *dofs, int count,
-                    vec level) {
-  for (int q = 0; q < points; q++) {
-    vec sum = {0};
-    for (int j = 0; j < count; j++) sum += table[q * count + j] * (dofs[j] - level);
-    out[q] = sum;
-  }
+                    int sum) {
+  vec differences[count];
+  for (int j = 1; j < count; j++) differences[j] = dofs[j] - dofs[0];
+  multiply_strided(out, table + 1, points, count - 1, count, 1, differences + 1);
+  for (int q = 0; sum && q < points; q++) out[q] += dofs[0];
+}
+
+/* A function of functions.h at each point, and the C library's beyond the limit. */
+INLINE void elementary(vec *restrict out, int points, const vec *x, vec (*fast)(vec), double limit,
+                       double (*slow)(double)) {
+  mask inside = splat(0) == 0;
+  for (int q = 0; q < points; q++) out[q] = fast(x[q]), inside &= vabs(x[q]) < limit;
+  for (int l = 0; l < LANES; l++)
+    for (int q = 0; !inside[l] && q < points; q++) out[q][l] = slow(x[q][l]);
+}
+
+INLINE vec lanewise(double (*function)(double), vec x) {
+  for (int l = 0; l < LANES; l++) x[l] = function(x[l]);
+  return x;
 }
 
 INLINE vec pairwise(double (*function)(double, double), vec x, vec y) {
@@ -54,13 +68,14 @@ INLINE vec pairwise(double (*function)(double, double), vec x, vec y) {
   break
 
 /* values[count][points][components] on the listed cells. `results` names the register of each
- * component, and `work` has room for `registers` of `room` vectors each. */
+ * component, and `work` has room for `registers` of `room` vectors each, and for one row. */
 KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_t *program,
                 const double *numbers, const int64_t *fields, const double *tables, int64_t points,
                 int64_t components, const int32_t *results, int64_t registers, int64_t room,
                 double *work, double *values) {
   const Instruction *start = (const Instruction *)program;
   vec *const base = (vec *)(((uintptr_t)work + 63) / 64 * 64);
+  vec *const found = base + registers * room;
   int lengths[registers];
   memset(lengths, 0, sizeof(lengths));
   for (int64_t first = 0; first < count; first += LANES) {
@@ -73,8 +88,8 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
       switch (step->op) {
       case NUMBER: out[0] = splat(numbers[step->parameter]); break;
       case DOFS: load_dofs(out, step->length, (const Field *)fields + step->parameter, &rows); break;
-      case COMBINE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], no); break;
-      case SLOPE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], x[0]); break;
+      case COMBINE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], 1); break;
+      case SLOPE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], 0); break;
       case ADD: POINTWISE(X + Y);
       case MULTIPLY: POINTWISE(X * Y);
       case DIVIDE: POINTWISE(X / Y);
@@ -86,11 +101,11 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
       case SELECT: POINTWISE(choose(X != 0, Y, Z));
       case POWER: POINTWISE(pairwise(pow, X, Y));
       case ATAN2: POINTWISE(pairwise(atan2, X, Y));
-      case ABS: POINTWISE((vec)((mask)X & INT64_MAX));
+      case ABS: POINTWISE(vabs(X));
       case SQRT: POINTWISE(vsqrt(X));
-      case SIN: POINTWISE(vsin(X));
-      case COS: POINTWISE(vcos(X));
-      case EXP: POINTWISE(vexp(X));
+      case SIN: elementary(out, step->length, x, vsin, 1e6, sin); break;
+      case COS: elementary(out, step->length, x, vcos, 1e6, cos); break;
+      case EXP: elementary(out, step->length, x, vexp, 700, exp); break;
       default: POINTWISE(lanewise(FUNCTIONS[step->parameter], X));
       }
       lengths[step->out] = step->length;
@@ -98,8 +113,8 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
     for (int i = 0; i < components; i++) {
       const vec *result = base + results[i] * room;
       const int stride = lengths[results[i]] > 1;
-      for (int q = 0; q < points; q++)
-        store_one(values, points * components, q * components + i, &here, result[q * stride]);
+      for (int q = 0; q < points; q++) found[q * components + i] = result[q * stride];
     }
+    store(values, found, points * components, &here);
   }
 }

@@ -32,7 +32,7 @@ class Formula:
             "results": results,
             "registers": registers,
             "room": room,
-            "work": np.zeros((registers * room + 1, BATCH)),
+            "work": np.zeros((registers * room + len(points) * len(results) + 1, BATCH)),
         }
         self._kernels = Kernels(mesh.comm, __file__, tables)
 

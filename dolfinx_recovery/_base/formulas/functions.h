@@ -1,24 +1,14 @@
 /* Sine, cosine and exponential of a vector, to about two units in the last place. Each reduces
- * its argument as Cody and Waite (1980) do, sums Taylor's series, and leaves large or invalid
- * arguments to the C library. */
+ * its argument as Cody and Waite (1980) do, and sums Taylor's series. Arguments must be less than
+ * 1e6 in size, or 700 for the exponential. */
 #pragma once
 
 #include "lanes.h"
 
+typedef uint64_t bits __attribute__((vector_size(sizeof(vec))));
+
 /* Adding this leaves the nearest whole number in the low bits. */
 static const double SHIFTER = 0x1.8p52;
-
-INLINE int all_below(vec x, double limit) {
-  const mask below = vabs(x) < limit;
-  int64_t all = -1;
-  EACH_LANE(l) all &= below[l];
-  return all != 0;
-}
-
-INLINE vec lanewise(double (*function)(double), vec x) {
-  for (int l = 0; l < LANES; l++) x[l] = function(x[l]);
-  return x;
-}
 
 /* sin(x + shift pi), for shift 0 or 1/2. */
 INLINE vec shifted_sine(vec x, double shift) {
@@ -33,14 +23,13 @@ INLINE vec shifted_sine(vec x, double shift) {
     term *= -k * (k - 1);
   }
   const vec value = r + r * square * sum;
-  return choose(((mask)shifted & 1) == 0, value, -value);
+  return (vec)((bits)value ^ (bits)shifted << 63); /* negated if that whole number is odd */
 }
 
-INLINE vec vsin(vec x) { return all_below(x, 1e6) ? shifted_sine(x, 0) : lanewise(sin, x); }
-INLINE vec vcos(vec x) { return all_below(x, 1e6) ? shifted_sine(x, 0.5) : lanewise(cos, x); }
+INLINE vec vsin(vec x) { return shifted_sine(x, 0); }
+INLINE vec vcos(vec x) { return shifted_sine(x, 0.5); }
 
 INLINE vec vexp(vec x) {
-  if (!all_below(x, 700)) return lanewise(exp, x);
   const vec shifted = x * M_LOG2E + SHIFTER, n = shifted - SHIFTER;
   const vec r = x - n * 0x1.62e42ffp-1 + n * 0x1.718432a1b0e26p-35;
   vec sum = {0};
@@ -49,5 +38,5 @@ INLINE vec vexp(vec x) {
     sum = sum * r + term;
     term *= k;
   }
-  return (1 + sum * r) * (vec)((((mask)shifted + 1023) & 2047) << 52);
+  return (1 + sum * r) * (vec)(((bits)shifted + 1023) << 52);
 }
