@@ -1,32 +1,68 @@
-"""The time of the guaranteed bound over that of assembly."""
+"""The time of the guaranteed bound, over that of assembly and that of NGSolve's equilibration."""
 
 import functools
+import subprocess
+import tempfile
+from pathlib import Path
 
 import harness
 
+import dolfinx
+import numpy as np
+
 from dolfinx_recovery import GuaranteedEstimator, guaranteed_estimate
+from dolfinx_recovery._base.compat import geometry_dofmap
+
+# The largest ratios that we accept: a whole call and a repeated one to assembly, and to NGSolve.
+TARGETS = {
+    (2, 1): (2, 1.2, 30),
+    (2, 2): (1.2, 0.8, 70),
+    (3, 1): (4, 2.5, 150),
+    (3, 2): (2, 1.2, 400),
+}
+NGSOLVE = Path(__file__).parents[1] / ".venv-ngsolve" / "bin" / "python"
+SMALL = {2: 20_000, 3: 1_200}  # NGSolve's cells
+
+
+def against_ngsolve(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[float, float, float]:
+    """NGSolve's seconds a cell, and its effectivity and ours on the same mesh."""
+    problem, dim = harness.Poisson(mesh, degree), mesh.topology.dim
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "mesh.npz")
+        np.savez(path, mesh.geometry.x[:, :dim], geometry_dofmap(mesh))
+        command = [NGSOLVE, Path(__file__).with_name("ngsolve_side.py"), path, str(degree)]
+        seconds, bound, energy = map(float, subprocess.check_output(command).split()[-3:])
+    ours = guaranteed_estimate(*problem.arguments).total / problem.error()
+    return seconds / harness.count_cells(mesh), bound / np.sqrt(problem.energy - energy), ours
 
 
 def main() -> None:
-    """Print one row for each mesh and degree."""
-    harness.report("mesh            cells  assembly us/cell  whole call  again  lower=True / call")
-    for make in (harness.structured, harness.unstructured):
-        for dim in (2, 3):
-            mesh = make(dim)
-            for degree in (1, 2):
-                problem = harness.Poisson(mesh, degree)
-                arguments = (problem.equation, problem.uh, problem.bcs)
-                assembly, whole, again, lower = harness.best_times(
-                    problem.assemble,
-                    functools.partial(guaranteed_estimate, *arguments),
-                    GuaranteedEstimator(*arguments).estimate,
-                    functools.partial(guaranteed_estimate, *arguments, lower=True),
-                )
-                cells = harness.count_cells(mesh)
-                harness.report(
-                    f"{make.__name__:<12} {dim}D P{degree} {cells:>8} {assembly / cells * 1e6:8.2f}"
-                    f" {whole / assembly:11.2f} {again / assembly:9.2f} {lower / whole:9.2f}"
-                )
+    """Print one row for each mesh and degree, with the targets in brackets."""
+    harness.report(
+        f"{'':19}{'assembly':>9}{'whole call':>13}{'again':>13}{'lower=True':>12}"
+        f"{'NGSolve':>9}{'over ours':>14}{'effectivity':>16}\n"
+        f"{'':19}{'µs a cell':>9}{'/ assembly':>13}{'/ assembly':>13}{'/ whole':>12}"
+        f"{'µs a cell':>10}{'':13}{'NGSolve':>9}{'ours':>7}"
+    )
+    for label, make, mesh, degree in harness.cases():
+        problem, dim = harness.Poisson(mesh, degree), mesh.topology.dim
+        times = harness.best_times(
+            problem.assemble,
+            functools.partial(guaranteed_estimate, *problem.arguments),
+            GuaranteedEstimator(*problem.arguments).estimate,
+            functools.partial(guaranteed_estimate, *problem.arguments, lower=True),
+        )
+        assembly, whole, again, lower = np.array(times) / harness.count_cells(mesh)
+        targets = TARGETS[dim, degree]
+        row = (
+            f"{label}{assembly * 1e6:9.2f}{whole / assembly:7.2f} ({targets[0]:.1f})"
+            f"{again / assembly:7.2f} ({targets[1]:.1f}){lower / whole:8.2f} (3)"
+        )
+        if NGSOLVE.exists() and mesh.comm.size == 1:
+            seconds, theirs, ours = against_ngsolve(make(dim, SMALL[dim]), degree)
+            row += f"{seconds * 1e6:9.0f}{seconds / whole:8.0f} ({targets[2]:3})"
+            row += f"{theirs:9.3f}{ours:7.3f}"
+        harness.report(row)
 
 
 if __name__ == "__main__":

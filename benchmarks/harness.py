@@ -1,8 +1,12 @@
 """Meshes, timing and the baseline that the benchmarks share."""
 
 import os
+import shutil
+import subprocess
+import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
@@ -52,6 +56,15 @@ def unstructured(
     return dolfinx.mesh.create_mesh(comm, simplices, x=points, e=domain)
 
 
+def cases() -> Iterator[tuple[str, Callable[..., dolfinx.mesh.Mesh], dolfinx.mesh.Mesh, int]]:
+    """A label, the kind of mesh, a mesh of that kind and a degree, for each row of a table."""
+    for dim in (2, 3):
+        for make in (structured, unstructured):
+            mesh = make(dim)
+            for degree in (1, 2):
+                yield f"{dim}D P{degree} {make.__name__:<13}", make, mesh, degree
+
+
 def count_cells(mesh: dolfinx.mesh.Mesh) -> int:
     """The number of cells on all ranks."""
     return mesh.topology.index_map(mesh.topology.dim).size_global
@@ -75,17 +88,28 @@ class Poisson:
         space = fem.functionspace(mesh, ("Lagrange", degree))
         u, v, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
         a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
-        L = ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1]) * v * ufl.dx
+        self._load = ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
+        L = self._load * v * ufl.dx
         facet_dim = mesh.topology.dim - 1
         mesh.topology.create_connectivity(facet_dim, facet_dim + 1)
         facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
         dofs = fem.locate_dofs_topological(space, facet_dim, facets)
-        self.equation, self.bcs = a == L, [fem.dirichletbc(0.0, dofs, space)]
+        bcs = [fem.dirichletbc(0.0, dofs, space)]
         self._forms = fem.form(a), fem.form(L)
         options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-12}
         self.uh = petsc.LinearProblem(
-            a, L, bcs=self.bcs, petsc_options=options, petsc_options_prefix="poisson_"
+            a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="poisson_"
         ).solve()
+        self.arguments = (a == L, self.uh, bcs)
+        # The exact solution's, by separation of variables.
+        k = np.sqrt(5) * np.pi
+        self.energy = (1 - (facet_dim == 2) * 2 / k * np.tanh(k / 2)) / (4 * k**2)
+
+    def error(self) -> float:
+        """The energy norm of the error."""
+        density = 2 * self._load * self.uh - ufl.grad(self.uh) ** 2
+        gained = fem.assemble_scalar(fem.form(density * ufl.dx(degree=12)))
+        return np.sqrt(self.energy - self.uh.function_space.mesh.comm.allreduce(gained))
 
     def assemble(self) -> None:
         """The baseline: create and assemble the matrix and the vector, from compiled forms."""
@@ -93,6 +117,19 @@ class Poisson:
         matrix.assemble()
         matrix.destroy()
         petsc.assemble_vector(self._forms[1]).destroy()
+
+
+def beside(program: str) -> str:
+    """The program of that name which belongs to this environment."""
+    return shutil.which(program, path=Path(sys.executable).parent) or program
+
+
+def job(*arguments: object, ranks: int = 1, **environment: object) -> np.ndarray:
+    """Run Python in other processes, and return the numbers that it prints."""
+    settings = [f"{name}={value}" for name, value in environment.items()]
+    command = [beside("mpiexec"), "-n", ranks, "env", *settings, sys.executable, *arguments]
+    printed = subprocess.check_output(list(map(str, ["timeout", 3000, *command])), text=True)
+    return np.array(printed.split(), dtype=float)
 
 
 def report(line: str) -> None:

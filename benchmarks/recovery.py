@@ -1,4 +1,4 @@
-"""Recovery of the gradient against its L2 projection, on large and small meshes."""
+"""Recovery of the gradient against its L2 projection."""
 
 import harness
 
@@ -35,7 +35,7 @@ def project(uh: fem.Function) -> fem.Function:
     ).solve()
 
 
-def compare(kind: str, mesh: dolfinx.mesh.Mesh, degree: int) -> None:
+def compare(label: str, mesh: dolfinx.mesh.Mesh, degree: int) -> None:
     """Print the times of a whole call and of a repeated one, and their ratios to the baseline."""
     uh, dim = smooth_function(mesh, degree), mesh.topology.dim
     recovery = GradientRecovery(uh.function_space)
@@ -44,30 +44,19 @@ def compare(kind: str, mesh: dolfinx.mesh.Mesh, degree: int) -> None:
     )
     projection, whole, again = np.array(times) * 1e6 / harness.count_cells(mesh)
     harness.report(
-        f"{dim}D P{degree} {kind:<13}{projection:10.3f}{whole:10.3f}{again:10.3f}"
+        f"{label}{projection:10.3f}{whole:10.3f}{again:10.3f}"
         f"{whole / projection:10.3f} ({WHOLE_CALL[dim, degree]:.2f})"
         f"{again / projection:8.3f} ({APPLY:.2f})"
     )
 
 
-def cost(dim: int, degree: int, cells: int) -> tuple[float, float]:
-    """The seconds of a whole call on a structured mesh, and its number of cells."""
-    uh = smooth_function(harness.structured(dim, cells), degree)
-    return harness.best_times(lambda: recover_gradient(uh))[0], harness.count_cells(
-        uh.function_space.mesh
-    )
-
-
 def main() -> None:
-    """Run the parts that the command line names."""
+    """Print one row for each mesh and degree."""
     harness.report(
         f"{'µs a cell':<19}{'project':>10}{'recover':>10}{'apply':>10}  ratios (targets)"
     )
-    for dim in (2, 3):
-        for create in (harness.structured, harness.unstructured):
-            mesh = create(dim)
-            for degree in (1, 2):
-                compare(create.__name__, mesh, degree)
+    for label, _, mesh, degree in harness.cases():
+        compare(label, mesh, degree)
 
 
 if __name__ == "__main__":

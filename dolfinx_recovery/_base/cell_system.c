@@ -101,8 +101,9 @@ KERNEL void sum_blocks(int64_t count, const double *metric, const int32_t *index
 }
 
 /* Add to y the product of a field with each shared dof's. Returns the field's squared norm. */
-static double test_field(double *y, vec *restrict field, const Cells *cells, const double *table) {
-  vec weighted[FIELD], inner[ROOM(INNER)], dofs[SHARED];
+static double test_field(double *y, vec *restrict inner, vec *restrict field, const Cells *cells,
+                         const double *table) {
+  vec weighted[FIELD], dofs[SHARED];
   condense(weighted, inner, field, cells, table);
   multiply_strided(dofs, table, SHARED, FIELD, 1, DOFS, weighted);
   scatter(y, dofs, cells);
@@ -119,44 +120,47 @@ KERNEL double apply(int64_t count, const double *metric, const int32_t *index, c
   for (int64_t first = 0; first < count; first += LANES) {
     Cells cells;
     open_cells(&cells, first, count, metric, index, factors);
-    vec dofs[SHARED], field[FIELD];
+    vec dofs[SHARED], field[FIELD], inner[ROOM(INNER)];
     gather(dofs, x, &cells);
     multiply_strided(field, table, FIELD, SHARED, DOFS, 1, dofs);
-    energy += test_field(y, field, &cells, table);
+    energy += test_field(y, inner, field, &cells, table);
   }
   return energy;
 }
 
-/* y += the right-hand side for approximating target[cell][FIELD]. Returns the squared distance
- * that is left with inner dofs alone. */
-KERNEL double sum_load(int64_t count, const double *metric, const int32_t *index,
+/* y += the right-hand side for approximating target[count][FIELD], on the cells from `start` on,
+ * a multiple of BATCH. Puts the best inner dofs in `alone`, and returns the squared distance that
+ * they leave. */
+KERNEL double sum_load(int64_t start, int64_t count, const double *metric, const int32_t *index,
                        const double *table, const double *factors, const double *target,
-                       double *y) {
+                       double *alone, double *y) {
   double distance = 0;
-  for (int64_t first = 0; first < count; first += LANES) {
+  for (int64_t first = start; first < start + count; first += LANES) {
+    const Rows here = rows_from(first - start, count, NULL);
     Cells cells;
-    open_cells(&cells, first, count, metric, index, factors);
+    open_cells(&cells, first, start + count, metric, index, factors);
     vec field[FIELD];
-    load(field, target, FIELD, &cells.rows);
-    distance += test_field(y, field, &cells, table);
+    load(field, target, FIELD, &here);
+    distance += test_field(y, (vec *)(alone + first * INNER), field, &cells, table);
   }
   return distance;
 }
 
-/* All dofs of each cell: the shared ones from x, and the inner ones that then fit best. */
-KERNEL void expand(int64_t count, const double *metric, const int32_t *index, const double *table,
-                   const double *factors, const double *target, const double *x, double *out) {
-  for (int64_t first = 0; first < count; first += LANES) {
+/* All dofs of such a run of cells: the shared ones from x, and the inner ones that then fit best. */
+KERNEL void expand(int64_t start, int64_t count, const double *metric, const int32_t *index,
+                   const double *table, const double *factors, const double *alone,
+                   const double *x, double *out) {
+  for (int64_t first = start; first < start + count; first += LANES) {
+    const Rows here = rows_from(first - start, count, NULL);
     Cells cells;
-    open_cells(&cells, first, count, metric, index, factors);
-    vec dofs[DOFS + 1], field[FIELD], weighted[FIELD];
+    open_cells(&cells, first, start + count, metric, index, factors);
+    vec dofs[DOFS + 1], field[FIELD], weighted[FIELD], *inner = dofs + SHARED;
     gather(dofs, x, &cells);
     if (INNER > 0) {
       multiply_strided(field, table, FIELD, SHARED, DOFS, 1, dofs);
-      load(weighted, target, FIELD, &cells.rows);
-      for (int i = 0; i < FIELD; i++) field[i] = weighted[i] - field[i];
-      condense(weighted, dofs + SHARED, field, &cells, table);
+      condense(weighted, inner, field, &cells, table);
+      for (int i = 0; i < INNER; i++) inner[i] = ((const vec *)(alone + first * INNER))[i] - inner[i];
     }
-    store(out, dofs, DOFS, &cells.rows);
+    store(out, dofs, DOFS, &here);
   }
 }

@@ -1,7 +1,8 @@
 """Well-conditioned global problems that are sums over cells, solved without a matrix."""
 
+import functools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import cached_property
 
 from mpi4py import MPI
 
@@ -12,6 +13,9 @@ from dolfinx_recovery._base.collective import total
 from dolfinx_recovery._base.kernels import Kernels
 from dolfinx_recovery._base.patches import BATCH
 from dolfinx_recovery._base.star import Star
+
+Fitted = Callable[[np.ndarray], np.ndarray]
+"""Gives the dofs on a run of cells that starts at a multiple of `BATCH`."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class CellBasis:
     group: int = 1
     block: int = 1
 
-    @cached_property
+    @functools.cached_property
     def tables(self) -> dict[str, np.ndarray]:
         """What the kernels need of the basis."""
         components, _, dofs = self.table.shape
@@ -75,8 +79,8 @@ class CellSystem:
         blocks: int | None = None,
     ) -> None:
         components, modes, self._dofs = basis.table.shape
-        self._comm, self._cells = comm, len(index)
-        self._shape = (star.roots + star.leaves if blocks is None else blocks, basis.block)
+        self._comm, self._cells, self._inner = comm, len(index), basis.inner
+        shape = (star.roots + star.leaves if blocks is None else blocks, basis.block)
         factors = np.empty((self._cells + BATCH, basis.inner * (basis.inner + 1) // 2))
         cells = {"count": self._cells, "metric": metric, "index": index, "factors": factors}
         self._kernels = Kernels(
@@ -91,14 +95,30 @@ class CellSystem:
             BLOCK=basis.block,
         )
         self.solver = ConjugateGradients(
-            comm, star, self._shape, self._kernels.sum_blocks, self._kernels.apply
+            comm, star, shape, self._kernels.sum_blocks, self._kernels.apply
         )
 
-    def fit(self, target: np.ndarray, stop: Stop) -> np.ndarray:
-        """Each cell's dofs of the best approximation to a field, ``(cells, components, modes)``."""
-        load = np.zeros(self._shape)
-        distance = total(self._comm, self._kernels.sum_load(target=target, y=load))
-        solution = self.solver.solve(load, stop, distance)
-        dofs = np.empty((self._cells, self._dofs))
-        self._kernels.expand(target=target, x=solution, out=dofs)
-        return dofs
+    def fit(self, targets: Iterable[np.ndarray], stop: Stop) -> Fitted:
+        """The best approximation to a field.
+
+        Args:
+            targets: The field on one run of cells after another, ``(cells, components, modes)``.
+                All runs but the last are multiples of `BATCH` long.
+            stop: When to stop.
+        """
+        load, alone = self.solver.load, np.empty((self._cells + BATCH, self._inner))
+        start, distance = 0, 0.0
+        for target in targets:
+            distance += self._kernels.sum_load(
+                start=start, count=len(target), target=target, alone=alone, y=load
+            )
+            start += len(target)
+        solution = self.solver.solve(stop, total(self._comm, distance))
+        expand, width = functools.partial(self._kernels.expand, alone=alone, x=solution), self._dofs
+
+        def dofs_on(cells: np.ndarray) -> np.ndarray:
+            dofs = np.empty((len(cells), width))
+            expand(start=cells[0] if len(cells) else 0, count=len(cells), out=dofs)
+            return dofs
+
+        return dofs_on

@@ -54,7 +54,8 @@ class ConjugateGradients:
             part's product with ``x``.
 
     Attributes:
-        steps: The number of steps of the last solve.
+        load: For this rank's part of the right-hand side. It starts as zeros.
+        steps: The number of steps that the solve took.
     """
 
     def __init__(
@@ -67,7 +68,12 @@ class ConjugateGradients:
     ) -> None:
         self._comm, self._star, self._add_product, self.steps = comm, star, add_product, 0
         (count, size), self._owned = shape, shape[0] - star.leaves
-        blocks = np.zeros((count + BATCH, size * (size + 1) // 2))
+        # One allocation, so that the memory is free in one piece for what the caller makes next.
+        entries = size * (size + 1) // 2
+        memory = np.zeros(3 * count * size + (count + BATCH) * entries)
+        self._vectors = memory[: 3 * count * size].reshape(3, count, size)
+        blocks = memory[self._vectors.size :].reshape(-1, entries)
+        self.load = self._vectors[0]
         add_blocks(blocks=blocks)
         star.reverse(blocks[:count])
         self._kernels = Kernels(
@@ -75,16 +81,15 @@ class ConjugateGradients:
         )
         self._kernels.factor_blocks()
 
-    def solve(self, residual: np.ndarray, stop: Stop, distance: float = 0.0) -> np.ndarray:
-        """The solution, from zero.
+    def solve(self, stop: Stop, distance: float = 0.0) -> np.ndarray:
+        """The solution, from zero. This uses up `load`, and can be done once.
 
         Args:
-            residual: This rank's part of the right-hand side, which is overwritten.
             stop: When to stop.
             distance: For `Stop.gain`, the squared distance of a least-squares problem at the start.
         """
+        (residual, direction, work), solution = self._vectors, np.zeros(self.load.shape)
         self._star.reverse(residual)
-        solution, direction, work = (np.zeros(residual.shape) for _ in range(3))
         length, squares, distances = 0.0, [np.inf], [distance]
         while True:
             found = self._kernels.advance(length=length, residual=residual, work=work)

@@ -1,6 +1,5 @@
 """Linear solves with assembled PETSc matrices, which leave PETSc's options as they were."""
 
-import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -27,7 +26,7 @@ MULTIGRID = {
     "pc_gamg_threshold": 0.01,
 }
 
-_solver_numbers = itertools.count()
+_PREFIX = "dolfinx_recovery_"
 
 
 def destroyed_with(stack: ExitStack, petsc_object: Any) -> Any:
@@ -49,14 +48,13 @@ def direct_options() -> dict[str, Any]:
 @contextmanager
 def krylov_solver(matrix: PETSc.Mat, options: Mapping[str, Any]) -> Iterator[PETSc.KSP]:
     """A solver for a matrix. Its options are in PETSc's database only while it lives."""
-    prefix = f"dolfinx_recovery_{next(_solver_numbers)}_"
-    database = PETSc.Options(prefix)
+    database = PETSc.Options(_PREFIX)
     with ExitStack() as stack:
         for name, value in options.items():
             database[name] = value
             stack.callback(database.delValue, name)
         solver = destroyed_with(stack, PETSc.KSP().create(matrix.comm))
-        solver.setOptionsPrefix(prefix)
+        solver.setOptionsPrefix(_PREFIX)
         solver.setOperators(matrix)
         solver.setFromOptions()
         yield solver

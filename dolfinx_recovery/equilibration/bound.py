@@ -55,11 +55,11 @@ class Bound:
     def evaluate(self) -> Bounds:
         """The bounds for the form's present values."""
         comm, equilibration = self.form.comm, self._equilibration
-        result = equilibration.run(relaxed=True)
+        result = equilibration.run(for_bound=True)
         terms = Terms(equilibration, result)
         algebraic, flux = reduce(comm, [terms.unbalanced, terms.flux @ terms.flux])
         if algebraic > CHEAP**2 * flux:  # bubbles cost less than Poincaré's inequality
-            equilibration.cancel(result, result.data.cells.exact)
+            equilibration.cancel(result)
             terms = Terms(equilibration, result)
             algebraic = max(total(comm, terms.flux @ terms.flux) - flux, 0)
 
@@ -99,7 +99,7 @@ class Bound:
         if self.form.boundary_gap is None:
             return 0.0
         gap, extension = self._gap_extension
-        gap.x.array[:] = self.form.boundary_gap
+        gap.x.array[self.form.supports.constrained] = self.form.boundary_gap
         return extension.energies()
 
     @functools.cached_property

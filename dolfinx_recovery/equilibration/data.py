@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -20,20 +21,16 @@ from dolfinx_recovery.equilibration.tables import Tables
 _Plan = tuple[list[Projection], list[Projection]]  # with the bound's rule, and the form's own
 
 
-@dataclass(frozen=True)
-class Load:
+class Load(NamedTuple):
     """The load of each owned cell or natural facet, per unit reference measure.
 
     Attributes:
-        exact: Its projection, with the bound's quadrature.
-        remainders: The squared norm of what that leaves.
-        assembled: Its projection with the form's own quadrature. With any other, the residuals
-            of a patch would not add up to zero.
+        modes: Its projection.
+        remainders: The squared norm of what the projection leaves.
     """
 
-    exact: np.ndarray
+    modes: np.ndarray
     remainders: np.ndarray
-    assembled: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -77,8 +74,11 @@ class Projector:
         self._cell_load = self._plan(form.cell_regions, "load", tables.test_degree)
         self._facet_load = self._plan(form.facet_regions, "load", tables.degree)
 
-    def project(self, cells: CellCoefficients) -> Data:
-        """The data for the form's present values."""
+    def project(self, cells: CellCoefficients) -> tuple[Data, Data]:
+        """The data for the form's present values, with the bound's quadrature and the form's own.
+
+        With any but the form's own, the residuals of a patch would not add up to zero.
+        """
         form, tables = self._form, self._tables
         exact, own = self._flux
         shape = (form.halo.owned, *tables.inner_modes.shape)
@@ -92,24 +92,20 @@ class Projector:
             projection.add_to(raw)
         if own:
             raw = np.where(tables.inner_modes, self._assembled(own, raw), raw)
-        data = Data(
-            raw,
-            self._load(self._cell_load, (len(raw), len(tables.divergence))),
-            self._load(
-                self._facet_load, (len(form.supports.natural[0]), tables.facet_tests.shape[2])
-            ),
-        )
-        arrays = [raw, data.cells.remainders, data.facets.remainders]
-        arrays += [x.assembled for x in (data.cells, data.facets) if x.assembled is not x.exact]
+        facets = (len(form.supports.natural[0]), tables.facet_tests.shape[2])
+        inside = self._loads(self._cell_load, (len(raw), len(tables.divergence)))
+        outside = self._loads(self._facet_load, facets)
+        arrays = [raw, *inside[1], *outside[1]]
         if anywhere(form.comm, [not np.isfinite(array).all() for array in arrays]):
             raise ValueError("the form is NaN or infinite somewhere: check its load and its flux.")
-        return data
+        return Data(raw, inside[0], outside[0]), Data(raw, inside[1], outside[1])
 
-    def _load(self, plan: _Plan, shape: tuple[int, int]) -> Load:
+    def _loads(self, plan: _Plan, shape: tuple[int, int]) -> tuple[Load, Load]:
         exact, remainders = np.zeros(shape), np.zeros(shape[0])
         for projection in plan[0]:
             projection.add_to(exact, remainders)
-        return Load(exact, remainders, self._assembled(plan[1], exact) if plan[1] else exact)
+        own = self._assembled(plan[1], exact) if plan[1] else exact
+        return Load(exact, remainders), Load(own, remainders)
 
     def _assembled(self, own: list[Projection], exact: np.ndarray) -> np.ndarray:
         assembled = exact.copy()

@@ -71,26 +71,29 @@ class Equilibration:
     def _balancer(self) -> Balancer:
         return Balancer(self.form, self.tables, self.facets)
 
-    def run(self, relaxed: bool) -> Equilibrated:
+    def run(self, for_bound: bool) -> Equilibrated:
         """Equilibrate on patches.
 
-        If ``relaxed``, balance becomes a penalty where a strong reaction or a stiff Robin term
-        bounds the imbalance for less than the flux that would remove it.
+        ``for_bound`` turns balance into a penalty where a strong reaction or a stiff Robin term
+        bounds the imbalance for less than the flux that would remove it. The result then has the
+        data with the bound's quadrature, and otherwise with the form's own.
         """
         form, tables, iterations = self.form, self.tables, self._iterations
         cells = self._coefficients.measure()
         self._mirrored = cells.flags & Flag.MIRRORED > 0
         space = self.space  # made first, since DOLFINx needs much memory for it
-        data = self._projector.project(cells)
-        strong = self._strong(cells) if relaxed else None
+        data, assembled = self._projector.project(cells)
+        strong = self._strong(cells) if for_bound else None
 
         leaks = shape_tensor = None
         if tables.space == "BDM":
             shape_tensor = self._coefficients.shape_tensor()
         elif strong is not None and cells.reaction is not None:
             leaks = strong * cells.reaction.least * tables.volume / (16 * form.degree**2)
-        films = self._films(cells) if relaxed and tables.space == "RT" else None
-        moments = self._balancer.balance(data, cells.tensor, shape_tensor, leaks, films)
+        films = self._films(cells) if for_bound and tables.space == "RT" else None
+        moments = self._balancer.balance(assembled, cells.tensor, shape_tensor, leaks, films)
+        data = data if for_bound else assembled
+        del assembled  # the next step needs the most memory
 
         streams = iterations is None and form.geometry.dim == 2 and cells.found & Flag.ANISOTROPIC
         curls = None
@@ -103,21 +106,20 @@ class Equilibration:
 
     def balanced_flux(self) -> fem.Function:
         """A flux that balances the loads as the form integrates them, whatever the solution."""
-        result = self.run(relaxed=False)
-        flux, loads = result.flux, result.data.cells.assembled
-        missed = np.sqrt(self.tables.volume) * (result.data.cells.exact[:, 0] - loads[:, 0])
-        norms = self.norms.measure(flux, result.data, result.cells)
-        means = self.means(result, norms.means - missed)
-        self.cancel(result, loads)
+        result = self.run(for_bound=False)
+        flux = result.flux
+        means = self.means(result, self.norms.measure(flux, result.data, result.cells).means)
+        self.cancel(result)
         if not means.are_rounding():
             self.carry(flux, means.carry_away(absorbing=False))
         return flux
 
-    def cancel(self, result: Equilibrated, loads: np.ndarray) -> None:
+    def cancel(self, result: Equilibrated) -> None:
         """Add to the flux the bubbles that cancel all of its imbalance but the cell means."""
 
         def bubbles(rows: np.ndarray) -> np.ndarray:
-            imbalance = loads[rows] + self.space.read(result.flux, rows) @ self.tables.divergence.T
+            divergence = self.space.read(result.flux, rows) @ self.tables.divergence.T
+            imbalance = result.data.cells.modes[rows] + divergence
             if result.strong is not None:
                 imbalance[result.strong[rows]] = 0
             return imbalance @ self.tables.cancelling.T

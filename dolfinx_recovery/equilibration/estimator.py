@@ -1,6 +1,7 @@
 """The guaranteed bound and the equilibrated flux, as users call them."""
 
 import functools
+import hashlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.checks import check_choice, check_count, describe
 from dolfinx_recovery._base.collective import anywhere, together, warn
@@ -127,15 +129,14 @@ class GuaranteedEstimator:
             data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, form)
         self._read = functools.partial(WeakForm, equation, uh, form.supports.bcs, dirichlet_facets)
         self._options = (space, iterations, data, bool(lower))
-        self._bound, self._cell_space = Bound(form, *self._options), cell_space(form.mesh)
-        self._nodes = form.mesh.geometry.x.copy()
+        self._bound, self._nodes = Bound(form, *self._options), _digest(form.mesh)
 
     def estimate(self) -> Estimate:
         """The estimate for the present values of ``uh``, Functions, Constants and mesh nodes."""
         form = self._bound.form
-        if anywhere(form.comm, not np.array_equal(self._nodes, form.mesh.geometry.x)):
+        if anywhere(form.comm, (nodes := _digest(form.mesh)) != self._nodes):
             form = self._read()
-            self._bound, self._nodes = Bound(form, *self._options), form.mesh.geometry.x.copy()
+            self._bound, self._nodes = Bound(form, *self._options), nodes
         form.update()
         bounds = self._bound.evaluate()
         upper, indicators = indicators_from(self._cell_space, bounds.squares)
@@ -154,6 +155,14 @@ class GuaranteedEstimator:
             flux=bounds.flux,
             lower=None if bounds.lower is None else min(bounds.lower, upper),
         )
+
+    @functools.cached_property
+    def _cell_space(self) -> fem.FunctionSpace:
+        return cell_space(self._bound.form.mesh)
+
+
+def _digest(mesh: Mesh) -> bytes:
+    return hashlib.sha256(mesh.geometry.x.tobytes()).digest()
 
 
 def _check_options(space: Any, iterations: Any, lower: Any = False) -> None:

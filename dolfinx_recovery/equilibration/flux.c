@@ -20,17 +20,19 @@ KERNEL void number_curls(int64_t count, const int32_t *facets, const int8_t *cod
     }
 }
 
-/* The raw flux less the flux with these moments, which the curls are to approximate. */
-KERNEL void find_target(int64_t count, const double *moments, const double *raw,
+/* The raw flux less the flux with these moments, which the curls are to approximate. Row i
+ * belongs to cell start + i. */
+KERNEL void find_target(int64_t start, int64_t count, const double *moments, const double *raw,
                         const int32_t *facets, const int8_t *codes, const int32_t *moment_slots,
                         const double *to_target, double *target) {
   for (int64_t first = 0; first < count; first += LANES) {
-    const Rows rows = rows_from(first, count, NULL);
+    const Rows here = rows_from(first, count, NULL);
+    const Rows rows = rows_from(start + first, start + count, NULL);
     vec known[KNOWN], field[TARGET];
     gather_moments(known, moments, facets, codes, moment_slots, &rows);
     load(known + FACETS * MOMENTS, raw, RAW, &rows);
     multiply(field, to_target, TARGET, KNOWN, known);
-    store(target, field, TARGET, &rows);
+    store(target, field, TARGET, &here);
   }
 }
 
@@ -50,7 +52,7 @@ INLINE void turn(double *restrict out, const double *restrict in, const double *
 }
 
 /* dofs[count][DOFS] of the flux with these moments, plus these curls unless they are null.
- * Row i belongs to cell start + i. */
+ * Row i of both belongs to cell start + i. */
 KERNEL void lift(int64_t start, int64_t count, const double *moments, const double *raw,
                  const double *curls, const int32_t *facets, const int8_t *codes,
                  const int32_t *moment_slots, const double *to_dofs, double *dofs) {
@@ -61,7 +63,7 @@ KERNEL void lift(int64_t start, int64_t count, const double *moments, const doub
     gather_moments(known, moments, facets, codes, moment_slots, &rows);
     load(known + FACETS * MOMENTS, raw, RAW, &rows);
     if (curls)
-      load(known + KNOWN, curls, CURLS, &rows);
+      load(known + KNOWN, curls, CURLS, &here);
     else
       memset(known + KNOWN, 0, CURLS * sizeof(vec));
     multiply(found, to_dofs, DOFS, KNOWN + CURLS, known);

@@ -7,7 +7,7 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_recovery._base.cell_system import CellSystem
+from dolfinx_recovery._base.cell_system import CellSystem, Fitted
 from dolfinx_recovery._base.cg import Stop
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.weak_form import WeakForm
@@ -61,24 +61,31 @@ class FluxSpace:
 
     def best_curls(
         self, moments: np.ndarray, raw: np.ndarray, metric: np.ndarray, iterations: int | None
-    ) -> np.ndarray:
+    ) -> Fitted:
         """The curls that bring the flux with these moments nearest the raw one (Kim, eq. 4.5)."""
         basis, facets = self._tables.curls, self._facets
-        target = np.empty((len(self.cells), *basis.table.shape[:2]))
-        self._kernels.find_target(count=len(target), moments=moments, raw=raw, target=target)
+
+        def target(cells: np.ndarray) -> np.ndarray:
+            field = np.empty((len(cells), *basis.table.shape[:2]))
+            self._kernels.find_target(
+                start=cells[0], count=len(cells), moments=moments, raw=raw, target=field
+            )
+            return field
+
         system = CellSystem(self._comm, basis, metric, self._index, facets.star, facets.count)
         stop = _CONVERGED[self._tables.element.dim] if iterations is None else Stop(iterations)
-        return system.fit(target, stop)
+        return system.fit(map(target, self.chunks()), stop)
 
     def from_moments(
-        self, moments: np.ndarray, raw: np.ndarray, curls: np.ndarray | None
+        self, moments: np.ndarray, raw: np.ndarray, curls: Fitted | None
     ) -> fem.Function:
         """The flux with these facet moments and the raw flux's inner ones, plus the curls."""
 
         def lift(cells: np.ndarray) -> np.ndarray:
             dofs = np.empty((len(cells), self._tables.element.size))
+            added = None if curls is None else curls(cells)
             self._kernels.lift(
-                start=cells[0], count=len(cells), moments=moments, raw=raw, curls=curls, dofs=dofs
+                start=cells[0], count=len(cells), moments=moments, raw=raw, curls=added, dofs=dofs
             )
             return dofs
 

@@ -63,7 +63,7 @@ def goal_estimate(
         goal = _exactly_integrated(goal, uh, primal)
     primal.update()
     if primal.boundary_gap is not None:  # the error must vanish on the Dirichlet facets
-        primal.solution.x.array[:] += primal.boundary_gap
+        primal.solution.x.array[primal.supports.constrained] += primal.boundary_gap
         primal.boundary_gap = None
     forward = Bound(primal).evaluate()
     dual = _solve_dual(primal, goal, petsc_options)

@@ -49,8 +49,9 @@ class LowerBound:
             metric = np.column_stack([metric, coupling, cells.reaction.mean])
         basis = _basis(form.geometry.cell_type, form.degree + 1, cells.reaction is not None)
         load = np.where(fixed, 0, fem.assemble_vector(self._residual).array)  # this rank's part
-        system = CellSystem(form.comm, basis, metric, index, self._star)
-        self._w.x.array[:] = w = system.solver.solve(load[:, None].copy(), _STOP).ravel()
+        solver = CellSystem(form.comm, basis, metric, index, self._star).solver
+        solver.load[:, 0] = load
+        self._w.x.array[:] = w = solver.solve(_STOP).ravel()
         energy = total(form.comm, fem.assemble_scalar(self._energy))
         work = total(form.comm, load @ w)
         return abs(work) / math.sqrt(energy) if energy > 0 else 0.0

@@ -79,7 +79,7 @@ class Means:
 
     def are_rounding(self) -> bool:
         """Whether they are within a small multiple of epsilon of the terms they are sums of."""
-        terms = self._terms + np.abs(self._data.cells.exact[:, 0])
+        terms = self._terms + np.abs(self._data.cells.modes[:, 0])
         found, allowed = reduce(
             self._comm, [x @ (x / self._stiffness) for x in (self.values, terms)]
         )
@@ -167,7 +167,7 @@ class Means:
 
     def _without_point_loads(self) -> np.ndarray:
         """The means, without what constrained points carry. Refuses loads that nothing carries."""
-        noise = ROUNDING * self._terms + 1e-8 * np.abs(self._data.cells.exact[:, 0])
+        noise = ROUNDING * self._terms + 1e-8 * np.abs(self._data.cells.modes[:, 0])
         loaded = Balance(self._form, self._cells).loaded_cells(total(self._comm, noise))
         if anywhere(self._comm, loaded):
             self.reasons.append(POINT_LOAD)

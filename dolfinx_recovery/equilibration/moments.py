@@ -21,8 +21,7 @@ class Balancer:
         space, nodes = form.space, reference.lagrange(tables.cell, tables.test_degree)
         if space.ufl_element().entity_dofs != nodes.entity_dofs:
             space = fem.functionspace(form.mesh, ("Lagrange", tables.test_degree))
-        tests = form.halo.dofs(space)
-        self._tests, self._patches = tests.cells, Patches.around(tests.cells, tests.count)
+        self._tests = form.halo.dofs(space)
         cells = {"count": form.halo.owned, "facets": facets.numbers, "codes": facets.codes}
         self._kernels = Kernels(form.comm, __file__, tables.arrays | cells, **tables.sizes)
 
@@ -49,7 +48,7 @@ class Balancer:
         links = np.empty(facets.neighbours.shape)
         kernels.find_defects(
             raw=data.raw,
-            loads=data.cells.assembled,
+            loads=data.cells.modes,
             moments=moments,
             conductances=conductances,
             defects=defects,
@@ -58,7 +57,7 @@ class Balancer:
         halo.cells.forward(defects)
         halo.cells.forward(links)
 
-        patches = self._patches
+        patches = Patches.around(self._tests.cells, self._tests.count)  # too large to keep
         kernels.solve_patches(
             count=len(patches.batches),
             batches=patches.batches,
@@ -76,7 +75,7 @@ class Balancer:
             potentials=defects,
             neighbours=facets.neighbours,
             links=links,
-            tests=self._tests,
+            tests=self._tests.cells,
             moments=moments,
         )
         facets.star.forward(moments)  # ranks agree only to rounding, times the contrast
@@ -108,7 +107,7 @@ class Balancer:
 
         natural = self._form.supports.natural
         slots = tables.arrays["moment_slots"][natural[1], facets.codes[natural]]
-        given = np.einsum("fjm,fm->fj", tables.facet_tests[natural[1]], data.facets.assembled)
+        given = np.einsum("fjm,fm->fj", tables.facet_tests[natural[1]], data.facets.modes)
         given, places = np.sign(slots) * given, (facets.natural[:, None], np.abs(slots) - 1)
         # The film is in series with the facet. Without one, the datum alone sets the moments.
         inner, films = conductances[facets.natural], np.zeros(1) if films is None else films

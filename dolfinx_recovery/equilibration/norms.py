@@ -55,7 +55,7 @@ class Norms:
             chunk = {"count": len(rows), "cells": rows, "dofs": self._space.read(flux, rows)}
             distance(**chunk, **arrays)
             self._kernels.find_imbalance(
-                **chunk, loads=data.cells.exact, means=means, squares=squares
+                **chunk, loads=data.cells.modes, means=means, squares=squares
             )
         return CellNorms(distances, means * math.sqrt(self._tables.volume), squares)
 

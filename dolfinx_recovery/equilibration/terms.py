@@ -83,7 +83,7 @@ class Terms:
 
     def _measure_facets(self) -> None:
         result, tables, rows = self._result, self._equilibration.tables, self._natural[0]
-        flows, misfit = self._equilibration.norms.misfit(result.flux, result.data.facets.exact)
+        flows, misfit = self._equilibration.norms.misfit(result.flux, result.data.facets.modes)
         misfit = np.sqrt(misfit + result.data.facets.remainders)
         reach, ways = result.cells.reach[rows], tables.element.dim if tables.simplex else 1
         trace = tables.facet_volume / tables.volume * reach**2 / math.pi * (1 / math.pi + 2 / ways)

@@ -54,7 +54,7 @@ def add_bubbles(solution: Solution) -> tuple[fem.Function, int]:
     system = CellSystem(
         solution.mesh.comm, bubble_hessians(degree), _metric(solution), index, facets.star
     )
-    amounts = system.fit(_target(solution), _STOP)
+    amounts = system.fit([_target(solution)], _STOP)(solution.triangles.cells)
     if system.solver.steps >= _STOP.steps:
         warn("the recovered deflection did not converge: avoid cells as thin as needles.")
 

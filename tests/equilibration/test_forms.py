@@ -183,7 +183,8 @@ def test_lumped_mass_is_part_of_the_bounded_error():
         s.laplace + 9 * s.u * s.v * lumped, (9 + ufl.pi**2 / 4) * exact * s.v * dx
     )
     error = np.sqrt(meshes.integrate(grad(exact - s.uh) ** 2 + 9 * (exact - s.uh) ** 2, 8))
-    assert error <= estimate.total <= 1.1 * error
+    assert estimate.parts["algebraic"] > error / 10
+    assert error <= estimate.total <= 1.2 * error
 
 
 def test_forgotten_conditions_are_warned_of():

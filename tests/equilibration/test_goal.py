@@ -43,7 +43,7 @@ def test_goals_on_a_region_on_a_boundary_part_and_of_the_gradient():
     ]:
         estimate = goal_estimate(*problem.arguments, goal=goal)
         assert holds(estimate, exact)
-        assert estimate.total < 1e-4
+        assert estimate.total < estimate.parts["primal"] * estimate.parts["dual"] / 4
         assert estimate.interval == (
             estimate.value - estimate.total,
             estimate.value + estimate.total,

@@ -114,7 +114,8 @@ def test_straight_cells_of_degree_two_are_guaranteed():
     nodes, children = meshes.red_refined(points, cells)
     quadratic = meshes.build(nodes, np.hstack([cells, children[3::4]]), cell="triangle", degree=2)
     totals = [
-        bound(Manufactured(m, 2, kim)).total for m in (quadratic, meshes.build(points, cells))
+        bound(Manufactured(m, 2, kim, rule=10)).total
+        for m in (quadratic, meshes.build(points, cells))
     ]
     assert totals[0] == pytest.approx(totals[1], rel=1e-9)
 

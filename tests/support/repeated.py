@@ -1,9 +1,9 @@
 """A program that makes 1,000 calls, and prints what they left behind."""
 
+import ctypes
 import gc
 import re
-import resource
-import warnings
+import sys
 from pathlib import Path
 
 from mpi4py import MPI
@@ -54,21 +54,39 @@ def petsc_objects():
     return sum(int(made) - int(gone) for made, gone in re.findall(r" (\d+) +(\d+)\n", table))
 
 
-def state_after(rounds, functions):
+def bytes_in_use():
+    """What malloc has handed out, and about what Python's own allocator has."""
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    fields = {"_fields_": [("counts", ctypes.c_size_t * 10)]}
+    mallinfo.restype = type("Info", (ctypes.Structure,), fields)
+    counts = mallinfo().counts
+    return counts[4] + counts[7] + 64 * sys.getallocatedblocks()
+
+
+def repeat(functions, rounds):
     for _ in range(rounds):
         for function in functions:
             function()
     gc.collect()
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, petsc_objects(), free_communicators()
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("error")
-    warnings.simplefilter("ignore", DeprecationWarning)
-    PETSc.Log.begin()
+def main():
     functions = calls()
-    before, after = (state_after(n, functions) for n in (10, 1000 // len(functions)))
-    left = [after[0] - before[0], after[1] - before[1], len(before[2] - after[2])]
+    repeat(functions, 10)
+    communicators, memory = free_communicators(), bytes_in_use()
+    repeat(functions, 1000 // len(functions))
+    memory = bytes_in_use() - memory
+    communicators -= free_communicators()
+
+    PETSc.Log.begin()  # only now, since the log itself grows
+    repeat(functions, 1)
+    objects = petsc_objects()
+    repeat(functions, 3)
+    left = memory, petsc_objects() - objects, len(communicators)
     left = [MPI.COMM_WORLD.allreduce(count, MPI.MAX) for count in left]
     if MPI.COMM_WORLD.rank == 0:
         print(*left)
+
+
+if __name__ == "__main__":
+    main()

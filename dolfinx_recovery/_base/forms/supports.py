@@ -60,7 +60,7 @@ class Supports:
         self.points = np.flatnonzero(self._unexplained(constrained)[: self._star.roots])
 
     def gap(self, solution: fem.Function) -> np.ndarray | None:
-        """The boundary values minus the solution at the constrained dofs, if they differ."""
+        """The boundary values minus the solution at the `constrained` dofs, if they differ."""
         values = solution.x.array
         wanted = values.copy()
         for bc in self.bcs:
@@ -68,7 +68,7 @@ class Supports:
         self._star.forward(wanted)
         if anywhere(self._comm, not np.isfinite(wanted).all()):
             raise ValueError("bcs hold NaN or infinite values: check the boundary data.")
-        gap = wanted - values
+        gap = wanted[self.constrained] - values[self.constrained]
         worst, size = largest(self._comm, np.abs(gap)), largest(self._comm, np.abs(wanted))
         if worst > _SOLVER_GAP * size:
             raise ValueError(

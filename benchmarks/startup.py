@@ -1,0 +1,57 @@
+"""The first call ever, calls on a small mesh, and the gain from the CPU's vector instructions."""
+
+import functools
+import os
+import platform
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import harness
+
+from dolfinx_recovery import guaranteed_estimate, recover_gradient
+
+
+def first_calls() -> None:
+    """Print the seconds of a first and a repeated call, and the files that a new mesh adds."""
+    problem = harness.Poisson(harness.structured(2, 200), 2)
+    call, start = functools.partial(guaranteed_estimate, *problem.arguments), time.perf_counter()
+    call()
+    first, cache = time.perf_counter() - start, Path(os.environ["XDG_CACHE_HOME"])
+    again, files = harness.best_times(call)[0], set(cache.rglob("*"))
+    guaranteed_estimate(*harness.Poisson(harness.unstructured(2, 500), 2).arguments)
+    print(first, again, len(set(cache.rglob("*")) - files))
+
+
+def builds(dim: int, degree: int) -> list[float]:
+    """The times of the portable kernels over those of the native ones."""
+    problem = harness.Poisson(harness.structured(dim), degree)
+
+    def with_flags(flags: str, function: object, *arguments: object) -> None:
+        os.environ["CFLAGS"] = flags
+        function(*arguments)
+
+    calls = [(guaranteed_estimate, *problem.arguments), (recover_gradient, problem.uh)]
+    portable = "-march=x86-64" if platform.machine() == "x86_64" else "-march=armv8-a"
+    times = harness.best_times(
+        *(functools.partial(with_flags, flags, *call) for call in calls for flags in (portable, ""))
+    )
+    return [times[0] / times[1], times[2] / times[3]]
+
+
+def main() -> None:
+    """The first call needs a process with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        first, again, files = harness.job(__file__, "first", XDG_CACHE_HOME=cache)
+    harness.report(
+        f"2D P2 on 200 cells: the first call ever takes {first:.1f} s (6), a repeated one"
+    )
+    harness.report(f"{again * 1e3:.0f} ms (30), and a new mesh compiles {files:.0f} files (0).\n")
+    harness.report("portable over native  guaranteed_estimate  recover_gradient")
+    for dim, degree in harness.CASES:
+        harness.report("{}D P{}{:36.2f}{:18.2f}".format(dim, degree, *builds(dim, degree)))
+
+
+if __name__ == "__main__":
+    first_calls() if sys.argv[1:] else main()
