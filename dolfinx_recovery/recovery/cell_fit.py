@@ -24,7 +24,7 @@ def cell_fit_gradients(
 
     Returns:
         The gradients ``(owned cells, points, dim)``, with components along `Geometry.frame`, and
-        whether each cell's fit has the full degree.
+        whether each cell's fit is well determined.
     """
     cover = Cover(uh.function_space.mesh, cuts=cuts)
     source, layout = Source(cover, uh.function_space), CellPatches(cover)
@@ -33,5 +33,5 @@ def cell_fit_gradients(
     degree = nodes.element.degree + 1
     fit = Fit(layout, Samples.at(nodes.placement), targets, degree, gradient=True, quiet=True)
     gradients, full = fit(source.read(uh)).reshape(owned, *reference.shape), np.ones(owned, bool)
-    full[fit.lowered()] = False
+    full[fit.doubtful()] = False
     return gradients, full

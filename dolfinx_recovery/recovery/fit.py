@@ -101,7 +101,7 @@ class Fit:
         targets: Where the fits are wanted.
         degree: The total degree of the polynomials.
         gradient: Whether the gradient of a scalar fit is wanted, rather than its value.
-        quiet: Whether the caller deals with the fits of a `lowered` degree. If not, they warn.
+        quiet: Whether the caller deals with the `doubtful` fits. If not, a lowered degree warns.
     """
 
     def __init__(
@@ -166,10 +166,10 @@ class Fit:
         if self._targets.lists.largest == 1:
             self._stored = list(self.rows())
 
-    def lowered(self) -> np.ndarray:
-        """The centres of the fits whose degree had to be lowered. Needs the patches."""
+    def doubtful(self) -> np.ndarray:
+        """The centres of the fits that no patch determines well. Needs the patches."""
         assert self._stages is not None
-        found = (s.centres[s.degrees < self._degree] for s in self._stages if s.last)
+        found = (stage.centres for stage in self._stages if stage.last)
         return np.concatenate([np.empty(0, dtype=np.int32), *found])
 
     def rows(self) -> Iterator[Rows]:
