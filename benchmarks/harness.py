@@ -126,6 +126,7 @@ def beside(program: str) -> str:
 
 def job(*arguments: object, ranks: int = 1, **environment: object) -> np.ndarray:
     """Run Python in other processes, and return the numbers that it prints."""
+    environment["MPIR_CVAR_CH4_PROGRESS_THROTTLE"] = int(ranks > os.cpu_count())
     settings = [f"{name}={value}" for name, value in environment.items()]
     command = [beside("mpiexec"), "-n", ranks, "env", *settings, sys.executable, *arguments]
     printed = subprocess.check_output(list(map(str, ["timeout", 3000, *command])), text=True)

@@ -25,7 +25,8 @@ from dolfinx_recovery import Diffusion, adapt, guaranteed_estimate, plot
 # `meshio`, the first rank reads the file, and DOLFINx distributes the cells and their tags.
 
 comm = MPI.COMM_WORLD
-file = meshio.read(Path(__file__).with_suffix(".msh"), "gmsh") if comm.rank == 0 else None
+folder = Path(globals().get("__file__", "")).parent  # a notebook runs in its own folder
+file = meshio.read(folder / "thermal_bridge.msh", "gmsh") if comm.rank == 0 else None
 groups = comm.bcast(file and {name: tag for name, (tag, _) in file.field_data.items()})
 
 

@@ -14,6 +14,9 @@ from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_recovery._base.requirements import DOLFINX_VERSION
 
+TAGS_REACH_INSIDE = DOLFINX_VERSION == (0, 10)
+"""Whether ``ds(tag)`` takes in the interior facets with that tag, from one side."""
+
 _geometry_dofmaps: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 

@@ -1,8 +1,14 @@
-"""Make the Functions that methods return."""
+"""Make the Functions that methods return, and copies of those that they read."""
+
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
 
 from dolfinx_recovery._base.collective import total
 
@@ -23,3 +29,13 @@ def indicators_from(space: fem.FunctionSpace, squares: np.ndarray) -> tuple[floa
     indicators.x.array[space.dofmap.list[: len(squares), 0]] = np.sqrt(squares)
     indicators.x.scatter_forward()
     return float(np.sqrt(total(space.mesh.comm, squares))), indicators
+
+
+def with_fresh_ghosts(expression: Any, comm: MPI.Comm) -> Any:
+    """The expression, of copies of its Functions whose ghosts are up to date. Collective."""
+    if comm.size == 1:
+        return expression
+    copies = {function: function.copy() for function in extract_coefficients(expression)}
+    for copy in copies.values():
+        copy.x.scatter_forward()
+    return ufl.replace(expression, copies)

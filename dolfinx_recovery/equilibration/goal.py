@@ -1,7 +1,5 @@
 """Bounds on the error in a quantity of interest, from those of a primal and a dual problem."""
 
-import copy
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,9 +12,7 @@ from ufl.algorithms import expand_derivatives
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.forms.balance import UnbalancedError
-from dolfinx_recovery._base.forms.regions import find_regions
 from dolfinx_recovery._base.forms.symbolic import contains, is_affine
-from dolfinx_recovery._base.forms.terms import Integrand, Term
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
 from dolfinx_recovery._base.sampling import compile_form
@@ -157,21 +153,8 @@ def _solve_dual(primal: WeakForm, goal: ufl.Form, options: Mapping[str, Any] | N
 
 def _polarise(primal: WeakForm, dual: WeakForm, s: float) -> tuple[float, float]:
     """Enclose B(e_u, e_z), which is (|||s e_u + e_z / s|||^2 - |||s e_u - e_z / s|||^2) / 4."""
-    form = copy.copy(primal)
-    form.solution = real_function(primal.space, "combination")
     weights = [fem.Constant(primal.mesh, np.float64(s)) for _ in range(2)]
-
-    def weighted(term: Term, weight: fem.Constant, with_matrix: bool) -> Term:
-        matrix = term.integrand if with_matrix else Integrand.zero(primal.mesh.geometry.dim)
-        flux, load = weight * term.integrand.flux, weight * term.integrand.load
-        return dataclasses.replace(
-            term, integrand=Integrand(flux, load, matrix.diffusion, matrix.reaction)
-        )
-
-    form.terms = [weighted(term, weights[0], True) for term in primal.terms]
-    form.terms += [weighted(term, weights[1], False) for term in dual.terms]
-    form.cell_regions = find_regions(form.mesh, form.terms)
-    form.facet_regions = find_regions(form.mesh, form.terms, form.supports.natural)
+    form = primal.combined_with(dual, *weights)
     bound, squares = Bound(form, lower=True), []
     for t in (1 / s, -1 / s):
         weights[1].value = t

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_recovery._base.collective import anywhere, largest, reduce, total
-from dolfinx_recovery._base.forms.balance import Balance, FloatingPieces
+from dolfinx_recovery._base.forms.balance import Balance
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.pieces import FloatingPieces
 from dolfinx_recovery._base.solvers import MULTIGRID, assembled_solver
 from dolfinx_recovery.equilibration.data import Data
 from dolfinx_recovery.equilibration.facets import Facets
@@ -116,7 +117,7 @@ class Means:
         links, leaks = self._conductances(absorbing), self.capacities * absorbing
         outside = neighbours[: halo.owned] < 0
         grounds = leaks + np.sum(links * outside, axis=1)
-        pieces = FloatingPieces(form, grounds > 0)
+        pieces = FloatingPieces(halo, grounds > 0)
         left = self._without_point_loads()
         left = left - pieces.spread(pieces.sum(left), self._cells.volume)
 

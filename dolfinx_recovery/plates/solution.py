@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.checks import check_function, communicator, describe
 from dolfinx_recovery._base.collective import together, total, warn
+from dolfinx_recovery._base.functions import with_fresh_ghosts
 from dolfinx_recovery._base.sampling import compile_form
 from dolfinx_recovery._base.triangles import Triangles
 from dolfinx_recovery.problems.plate import HIGHEST_DEGREE, Plate, coupling
@@ -31,6 +32,7 @@ class Solution:
                     "and the supports, even if another solver made the solution."
                 )
             self.degree = _check_elements(plate, moment, deflection)
+        moment, deflection = (with_fresh_ghosts(f, plate._mesh.comm) for f in (moment, deflection))
         self.moment, self.deflection = moment, deflection
         self.mesh, self.load, self.hhj = plate._mesh, plate._load, plate._hhj
         self.material, self.supports = plate._material, plate._supports

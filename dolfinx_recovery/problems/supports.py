@@ -3,15 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx.mesh import MeshTags
 
 from dolfinx_recovery._base.checks import check_choice
-from dolfinx_recovery._base.collective import anywhere, reduce, together
+from dolfinx_recovery._base.collective import anywhere, together
 from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.patches import label_pieces
+from dolfinx_recovery._base.pieces import FloatingPieces
 from dolfinx_recovery._base.triangles import EDGES, Triangles
 from dolfinx_recovery.problems.data import tagged_facets
 
@@ -54,44 +52,20 @@ class Supports:
                 "free it, cut the mesh along it."
             )
         self.fixed, self.hinged = clamped | simple, boundary & ~clamped
-        self._check_held(triangles, clamped[facets.cells], simple[facets.cells])
-
-    def _check_held(self, triangles: Triangles, clamped: np.ndarray, simple: np.ndarray) -> None:
-        """Each piece needs a clamped edge, or simple edges that are not all on one line."""
-        comm = self.halo.comm
-        count, pieces = _number_pieces(self.halo)
-
-        def sums(cells: np.ndarray, *columns: np.ndarray) -> np.ndarray:
-            return reduce(comm, [np.bincount(pieces[cells], c, count) for c in columns])
-
-        cells, edges = np.nonzero(simple)
-        x, y = triangles.corners[cells[:, None], EDGES[edges]].reshape(-1, 2).T
-        cells = np.repeat(cells, 2)
-        points, *firsts = sums(cells, np.ones(len(cells)), x, y)
-        x, y = [x, y] - (firsts / np.maximum(points, 1))[:, pieces[cells]]
-        xx, xy, yy = sums(cells, x * x, x * y, y * y)
-        spread = xx * yy - xy**2 > 1e-13 * (xx + yy) ** 2
-        held = spread | (sums(triangles.cells, clamped.any(axis=1))[0] > 0)
-        if not held.all():
-            part = "the plate" if count == 1 else f"one of the mesh's {count} separate pieces"
-            raise ValueError(
-                f"the supports do not hold {part}: clamp an edge, or support edges that are not "
-                "all on one line. Edges that supports does not name are free."
-            )
+        _check_held(triangles, clamped[facets.cells], simple[facets.cells])
 
 
-def _number_pieces(halo: Halo) -> tuple[int, np.ndarray]:
-    """The number of pieces that edges join the mesh into, and the piece of each owned cell."""
-    comm, facets = halo.comm, halo.facets
-    firsts, local = np.unique(label_pieces(halo.neighbours), return_inverse=True)
-    labels = (comm.exscan(len(firsts)) or 0) + np.arange(len(firsts), dtype=np.int32)
-    changed = comm.size > 1
-    while changed:  # the least label spreads by one rank a round
-        offers = np.full(facets.count, np.iinfo(np.int32).max, dtype=np.int32)
-        offers[facets.cells] = labels[local, None]
-        facets.star.share(offers, MPI.MIN)
-        before = labels.copy()
-        np.minimum.at(labels, local, offers[facets.cells].min(axis=1))
-        changed = anywhere(comm, labels != before)
-    names = np.unique(np.concatenate(comm.allgather(np.unique(labels))))
-    return len(names), np.searchsorted(names, labels)[local]
+def _check_held(triangles: Triangles, clamped: np.ndarray, simple: np.ndarray) -> None:
+    """Each piece needs a clamped edge, or simple edges that are not all on one line."""
+    pieces = FloatingPieces(Halo(triangles.mesh), clamped.any(axis=1))
+    cells, edges = np.nonzero(simple)
+    ends = triangles.corners[cells[:, None], EDGES[edges]].reshape(-1, 2).T
+    cells = np.repeat(cells, 2)
+    counts = np.maximum(pieces.sum(np.ones(len(cells)), cells), 1)
+    x, y = (z - np.append(pieces.sum(z, cells) / counts, 0)[pieces.labels[cells]] for z in ends)
+    xx, xy, yy = (pieces.sum(product, cells) for product in (x * x, x * y, y * y))
+    if np.any(xx * yy - xy**2 <= 1e-13 * (xx + yy) ** 2):
+        raise ValueError(
+            "the supports do not hold the plate, or one of its separate pieces: clamp an edge, or "
+            "support edges that are not all on one line. Edges that are not named are free."
+        )

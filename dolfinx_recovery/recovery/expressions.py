@@ -14,6 +14,7 @@ from ufl.domain import extract_domains
 
 from dolfinx_recovery._base import checks
 from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.functions import with_fresh_ghosts
 from dolfinx_recovery._base.sampling import Sampler
 
 _ON_FACETS = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
@@ -54,16 +55,6 @@ def check_expression(expression: Any, name: str, mesh: Mesh | None = None) -> Me
         raise ValueError(f"{name} brings in a second mesh: interpolate everything onto one.")
     checks.check_mesh(meshes[0])
     return meshes[0]
-
-
-def with_fresh_ghosts(expression: Any, comm: MPI.Comm) -> Any:
-    """The expression, of copies of its Functions whose ghosts are up to date. Collective."""
-    if comm.size == 1:
-        return expression
-    copies = {function: function.copy() for function in extract_coefficients(expression)}
-    for copy in copies.values():
-        copy.x.scatter_forward()
-    return ufl.replace(expression, copies)
 
 
 def sample(mesh: Mesh, expression: Any, reference: np.ndarray) -> np.ndarray:

@@ -14,6 +14,7 @@ from ufl import dot, dS, ds, dx, grad
 
 from dolfinx_recovery import Diffusion, equilibrate, guaranteed_estimate
 from support import meshes
+from support.faults import changed, on_last_rank
 
 pytestmark = pytest.mark.parallel
 
@@ -26,16 +27,6 @@ def poisson(mesh=None):
     uh = fem.Function(space) if mesh else problem.solve()
     x = ufl.SpatialCoordinate(space.mesh)
     return SimpleNamespace(a=a, L=L, u=u, v=v, uh=uh, bcs=problem.bcs, mesh=space.mesh, x=x)
-
-
-def on_last_rank(bad, good):
-    return bad if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1 else good
-
-
-def changed(function, amount):
-    copy = function.copy()
-    copy.x.array[:] += on_last_rank(amount, 0)
-    return copy
 
 
 def laplace_in(mesh, element, dtype=np.float64):
@@ -67,6 +58,11 @@ def bent(_):
 def at_quadrature_points(p):
     element = basix.ufl.quadrature_element("triangle", degree=2)
     return fem.Function(fem.functionspace(p.mesh, element))
+
+
+def listed(p, measure, entities):
+    data = [(1, np.array(on_last_rank(entities, []), dtype=np.int32))]
+    return {"equation": p.a == p.v * ufl.Measure(measure, subdomain_data=data)(1)}
 
 
 CASES = [
@@ -108,9 +104,16 @@ CASES = [
         lambda p: {"dirichlet_facets": np.arange(p.mesh.topology.index_map(1).size_local)},
     ),
     (NotImplementedError, "dS terms", lambda p: {"equation": p.a == ufl.avg(p.v) * dS}),
+    (NotImplementedError, "interior facets", lambda p: listed(p, "ds", [0, 0, 0, 1, 0, 2])),
+    (ValueError, "twice", lambda p: listed(p, "dx", [0, 0])),
     (NotImplementedError, "Nitsche", lambda p: {"equation": p.a - p.u.dx(0) * p.v * ds == p.L}),
     (NotImplementedError, "Nitsche", lambda p: {"equation": p.a == p.v.dx(0) * ds}),
     (NotImplementedError, "no diffusion", lambda p: {"equation": p.u * p.v * dx == p.L}),
+    (
+        NotImplementedError,
+        "system",
+        lambda p: laplace_in(p.mesh, ("RT", 1)) | {"equation": [[p.a]] == [p.L]},
+    ),
     (NotImplementedError, "DG methods", lambda p: laplace_in(p.mesh, ("DG", 1))),
     (NotImplementedError, "system", lambda p: laplace_in(p.mesh, ("Lagrange", 1, (2,)))),
     (NotImplementedError, "degree 1 to 4", lambda p: laplace_in(p.mesh, ("Lagrange", 5))),

@@ -10,6 +10,7 @@ from ufl import dx
 
 from dolfinx_recovery import Diffusion, guaranteed_estimate, implicit_estimate
 from support import meshes
+from support.faults import changed, on_last_rank
 from support.implicit import Kinked, nodal_values, two_material_grid
 
 pytestmark = pytest.mark.parallel
@@ -52,16 +53,6 @@ def test_partition_does_not_matter(cell, degree, idle, ghost_mode):
         np.testing.assert_array_equal(found.error.x.array, values)
 
 
-def on_last_rank(bad, good):
-    return bad if MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1 else good
-
-
-def shifted(function, amount):
-    copy = function.copy()
-    copy.x.array[:] += on_last_rank(amount, 0)
-    return copy
-
-
 def undefined_load(a, measure):
     v = a.arguments()[0]
     return a == ufl.sqrt(ufl.SpatialCoordinate(v.ufl_function_space().mesh)[0] - 0.1) * v * measure
@@ -70,8 +61,8 @@ def undefined_load(a, measure):
 BAD_INPUT = {
     "compiled": lambda a, L, uh, bcs: (fem.form(a) == fem.form(L), uh, bcs),
     "array": lambda a, L, uh, bcs: (a == L, on_last_rank(uh.x.array, uh), bcs),
-    "off bcs": lambda a, L, uh, bcs: (a == L, shifted(uh, 1), bcs),
-    "NaN solution": lambda a, L, uh, bcs: (a == L, shifted(uh, np.nan), bcs),
+    "off bcs": lambda a, L, uh, bcs: (a == L, changed(uh, 1), bcs),
+    "NaN solution": lambda a, L, uh, bcs: (a == L, changed(uh, np.nan), bcs),
     "NaN load": lambda a, L, uh, bcs: (undefined_load(a, dx), uh, bcs),
     "NaN datum": lambda a, L, uh, bcs: (undefined_load(a, ufl.ds), uh, []),
     "unbalanced": lambda a, L, uh, bcs: (a == L, uh, []),

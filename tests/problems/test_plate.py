@@ -84,7 +84,7 @@ def test_supports_must_hold_every_piece():
             supported(mesh, supports)
     strips = meshes.build(*meshes.keep(points, cells, lambda x: abs(x[1] - 0.5) > 0.25))
     supported(strips, {LEFT: "simple", RIGHT: "simple"})
-    with pytest.raises(ValueError, match="one of the mesh's 2 separate pieces"):
+    with pytest.raises(ValueError, match="separate pieces"):
         supported(strips, {TOP: "clamped", BOTTOM: "simple"})
 
 

@@ -9,14 +9,25 @@ from pathlib import Path
 ROOT = Path(__file__).parents[2]
 
 # Open MPI needs telling that it may start more ranks than there are cores, and run in a container.
-OPEN_MPI = {
+# MPICH needs telling to give way while it waits.
+SETTINGS = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "50",
 }
 # What MPI_Init leaves in the environment would make a child join this process's job.
-INHERITED = ("PMI_", "PMIX_", "OMPI_MCA_ess", "OMPI_MCA_orte", "OMPI_APP", "OMPI_UNIVERSE")
+INHERITED = (
+    "PMI_",
+    "PMIX_",
+    "OMPI_MCA_ess",
+    "OMPI_MCA_orte",
+    "OMPI_APP",
+    "OMPI_UNIVERSE",
+    "PYTEST_",
+)
 
 
 def python(*arguments, ranks=1, cwd=ROOT, timeout=600, **environment):
@@ -30,7 +41,7 @@ def python(*arguments, ranks=1, cwd=ROOT, timeout=600, **environment):
     result = subprocess.run(
         command,
         cwd=cwd,
-        env=kept | OPEN_MPI | limits | {name: str(value) for name, value in environment.items()},
+        env=kept | SETTINGS | limits | {name: str(value) for name, value in environment.items()},
         capture_output=True,
         text=True,
         timeout=timeout + 10,

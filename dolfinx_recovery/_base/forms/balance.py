@@ -7,54 +7,16 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
-from dolfinx_recovery._base.collective import anywhere, reduce, total
+from dolfinx_recovery._base.collective import anywhere, total
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.projection import Projection, load_rule
 from dolfinx_recovery._base.forms.symbolic import is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.patches import label_pieces
+from dolfinx_recovery._base.pieces import FloatingPieces
 
 
 class UnbalancedError(ValueError):
     """The loads of a piece with only Neumann boundaries do not add up to zero."""
-
-
-class FloatingPieces:
-    """The connected sets of cells of which none is ``held``. All is collective.
-
-    Attributes:
-        count: The number of them on all ranks.
-        labels: For each owned cell its piece, or ``count`` if it is in none.
-        anchors: Whether each owned cell is the one that stands for its piece.
-    """
-
-    def __init__(self, form: WeakForm, held: np.ndarray) -> None:
-        self._comm, halo = form.comm, form.halo
-        first = form.mesh.topology.index_map(form.geometry.dim).local_range[0]
-        numbers = first + np.arange(halo.owned, dtype=float)
-        pieces, names = (
-            label_pieces(halo.neighbours),
-            halo.cells.extend(np.where(held, -1, numbers)),
-        )
-        while True:  # the least name spreads by at least one rank each round
-            least = np.full(halo.size, np.inf)
-            np.minimum.at(least, pieces, names)
-            if not anywhere(self._comm, least[pieces] < names):
-                break
-            names = halo.cells.extend(least[pieces])
-        names = names[: halo.owned]
-        self.anchors = names == numbers
-        floating = np.sort(self._comm.allreduce(numbers[self.anchors].tolist()))
-        self.count = len(floating)
-        self.labels = np.where(names < 0, self.count, np.searchsorted(floating, names))
-
-    def sum(self, values: np.ndarray) -> np.ndarray:
-        """The sum over each piece of values on the owned cells."""
-        return reduce(self._comm, np.bincount(self.labels, values, self.count + 1)[:-1])
-
-    def spread(self, sums: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Values on the owned cells, in proportion to weights, that have these sums."""
-        return np.append(sums / self.sum(weights), 0)[self.labels] * weights
 
 
 class Balance:
@@ -67,7 +29,7 @@ class Balance:
             held |= cells.reaction.mean > 0
         if cells.robin is not None:
             held[supports.natural[0][cells.robin.mean > 0]] = True
-        self._pieces = pieces = FloatingPieces(form, held)
+        self._pieces = pieces = FloatingPieces(form.halo, held)
         self._unbalanced = self._find_unbalanced() if pieces.count else np.zeros(0, dtype=bool)
         self._pins = self._share_of(supports.points)
         self._pin_counts = np.rint(pieces.sum(self._pins))

@@ -15,9 +15,10 @@ from dolfinx.mesh import Mesh
 from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.checks import check_tags
 from dolfinx_recovery._base.collective import together
+from dolfinx_recovery._base.compat import TAGS_REACH_INSIDE
 from dolfinx_recovery._base.forms.symbolic import Expr, substitute
 from dolfinx_recovery._base.forms.terms import Integrand, Term
-from dolfinx_recovery._base.halo import cell_entities
+from dolfinx_recovery._base.halo import Halo, cell_entities
 from dolfinx_recovery._base.sampling import Sampler
 
 
@@ -107,18 +108,17 @@ class RegionSampler:
 
 
 def find_regions(
-    mesh: Mesh, terms: Sequence[Term], facets: tuple[np.ndarray, ...] | None = None
+    halo: Halo, terms: Sequence[Term], facets: tuple[np.ndarray, ...] | None = None
 ) -> list[Region]:
     """Split the owned cells, or these natural facets, by the terms that apply. Collective."""
     terms = [term for term in terms if term.on_facets == (facets is not None)]
-    dim = mesh.topology.dim
-    count = mesh.topology.index_map(dim).size_local if facets is None else len(facets[0])
+    mesh, count = halo.mesh, halo.owned if facets is None else len(facets[0])
     if all(term.subdomain is None for term in terms):
         return [Region(mesh, tuple(terms), np.arange(count, dtype=np.int32), facets)]
 
-    numbers = None if facets is None else cell_entities(mesh, dim - 1)
+    entities = np.arange(count) if facets is None else halo.facets.cells[facets]
     with together(mesh.comm):
-        applies = np.array([_applies(term, mesh, count, facets, numbers) for term in terms])
+        applies = np.array([np.isin(entities, _tagged(term, halo, entities)) for term in terms])
     labels = np.zeros(count, dtype=np.int64)
     for member in applies:  # split each class in two, and number the classes that are left
         labels = 2 * labels + member
@@ -136,20 +136,24 @@ def find_regions(
     ]
 
 
-def _applies(
-    term: Term,
-    mesh: Mesh,
-    count: int,
-    facets: tuple[np.ndarray, ...] | None,
-    numbers: np.ndarray | None,
-) -> np.ndarray:
+def _tagged(term: Term, halo: Halo, everywhere: np.ndarray) -> np.ndarray:
+    """The cells or facets that a term is integrated over."""
     if term.subdomain is None:
-        return np.ones(count, dtype=bool)
-    if isinstance(term.tags, list):  # DOLFINx's other format: (tag, cells or cell-facet pairs)
-        entities = np.asarray(dict(term.tags).get(term.subdomain, []), dtype=np.int32)
-        if numbers is not None:
-            entities = numbers[entities.ravel()[::2], entities.ravel()[1::2]]
+        return everywhere
+    mesh, listed = halo.mesh, isinstance(term.tags, list)
+    if listed:  # DOLFINx's other format: (tag, cells or cell-facet pairs)
+        entities = np.asarray(dict(term.tags).get(term.subdomain, []), dtype=np.int32).ravel()
+        if term.on_facets:
+            entities = cell_entities(mesh, mesh.topology.dim - 1)[entities[::2], entities[1::2]]
     else:
         check_tags(term.tags, mesh, "the measure's tags", mesh.topology.dim - term.on_facets)
         entities = term.tags.indices[term.tags.values == term.subdomain]
-    return np.isin(np.arange(count) if numbers is None else numbers[facets], entities)
+    if term.on_facets and (listed or TAGS_REACH_INSIDE):
+        if np.isin(entities, halo.facets.cells[halo.neighbours >= 0]).any():
+            raise NotImplementedError(
+                f"ds({term.subdomain}) takes in interior facets, and loads on them are not read. "
+                "recover_field and recovery_estimate need no form, and do serve it."
+            )
+    if listed and len(np.unique(entities)) < len(entities):
+        raise ValueError(f"the measure lists a cell or facet twice for {term.subdomain}: drop one.")
+    return entities

@@ -1,5 +1,6 @@
 """The problem that an equation, its discrete solution and its boundary conditions describe."""
 
+import copy
 import dataclasses
 import functools
 import operator
@@ -17,7 +18,7 @@ from dolfinx_recovery._base.forms import validation
 from dolfinx_recovery._base.forms.regions import find_regions
 from dolfinx_recovery._base.forms.supports import Supports
 from dolfinx_recovery._base.forms.symbolic import Expr, is_zero, polynomial_degree
-from dolfinx_recovery._base.forms.terms import Integrand, read_terms
+from dolfinx_recovery._base.forms.terms import Integrand, Term, read_terms
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.geometry import Geometry
 from dolfinx_recovery._base.halo import Halo
@@ -44,8 +45,10 @@ class WeakForm:
     def __init__(self, equation: Any, uh: Any, bcs: Any, dirichlet_facets: Any = None) -> None:
         self.comm = communicator(uh, *_spaces_in(equation))
         with together(self.comm):
+            if isinstance(uh, fem.Function):  # no other equation would help a system or DG
+                validation.check_solution(uh)
             sides = validation.sides_of(equation)
-            validation.check_solution(uh)
+            check_function(uh, "uh")
             unknown = validation.find_unknown([form for form, _ in sides], uh)
         self._uh, self.space, self.mesh = uh, uh.function_space, uh.function_space.mesh
         self.degree = self.space.ufl_element().degree
@@ -68,8 +71,7 @@ class WeakForm:
         self._functions = {f for form, _ in sides for f in form.coefficients()} - {uh}
         self.halo = Halo(self.mesh)
         self.supports = Supports(self.space, bcs, dirichlet_facets, self.halo)
-        self.cell_regions = find_regions(self.mesh, self.terms)
-        self.facet_regions = find_regions(self.mesh, self.terms, self.supports.natural)
+        self._find_regions()
         reasons = [reason for term in self.terms for reason in term.reasons]
         reasons += [CURVED] if self.geometry.curved else [WARPED] if self.geometry.warped else []
         self.reasons = tuple(dict.fromkeys(reasons))
@@ -84,6 +86,24 @@ class WeakForm:
         self.solution.x.array[:] = self._uh.x.array
         self.solution.x.scatter_forward()
         self.boundary_gap = self.supports.gap(self.solution)
+
+    def combined_with(self, other: "WeakForm", mine: Expr, theirs: Expr) -> "WeakForm":
+        """The form whose residual is a weighted sum of two with the same matrix and supports.
+
+        The caller sets its `solution` to the same sum of the two solutions.
+        """
+
+        def weighted(term: Term, weight: Expr, matrix: Integrand) -> Term:
+            flux, load = weight * term.integrand.flux, weight * term.integrand.load
+            integrand = Integrand(flux, load, matrix.diffusion, matrix.reaction)
+            return dataclasses.replace(term, integrand=integrand)
+
+        form, zero = copy.copy(self), Integrand.zero(self.mesh.geometry.dim)
+        form.solution = real_function(self.space, "combination")
+        form.terms = [weighted(term, mine, term.integrand) for term in self.terms]
+        form.terms += [weighted(term, theirs, zero) for term in other.terms]
+        form._find_regions()
+        return form
 
     def as_written(self) -> ufl.Form:
         """The residual at `solution` as a UFL form, with the user's own measures."""
@@ -129,6 +149,10 @@ class WeakForm:
                 degree = max(least, degree + 2) if degree < np.inf else least
             integrals.append((term, expression, int(degree)))
         return compile_form(_sum_integrals(self, integrals))
+
+    def _find_regions(self) -> None:
+        self.cell_regions = find_regions(self.halo, self.terms)
+        self.facet_regions = find_regions(self.halo, self.terms, self.supports.natural)
 
 
 def _sum_integrals(form: WeakForm, integrals: Sequence[tuple[Any, Expr, int]]) -> ufl.Form:
