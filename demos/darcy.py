@@ -23,7 +23,7 @@ from dolfinx_recovery import MixedDiffusion, plot, recover_flux, recovery_estima
 comm = MPI.COMM_WORLD
 small = "--small" in sys.argv
 
-# Like theirs, our first mesh is a Delaunay mesh of 86 triangles, and each later one cuts every
+# Like theirs, our first mesh is a coarse Delaunay mesh, and each later one cuts every
 # triangle into four like itself. (`dolfinx.mesh.refine` bisects, which gives a lower order.)
 
 

@@ -60,10 +60,11 @@ for name in ["waves"] if small else CASES:
         if (name, degree) == ("waves", 2):
             pictures = {"true error": u - uh, "estimated error, from the fit": estimate.error}
 
-# The fit gives the error's sign and shape within each cell. The picture shows a corner of the
-# square, for the smooth solution and quadratic elements.
+# The fit gives the error's sign and shape within each cell. Its level is less accurate, since
+# only the reaction term sets it. The picture shows a corner of the square, for the smooth solution
+# and quadratic elements.
 
-figure, axes = plt.subplots(1, 2, figsize=(9.5, 4), layout="constrained")
+figure, axes = plt.subplots(1, 2, figsize=(10.5, 4), layout="constrained")
 for ax, (title, field) in zip(axes, pictures.items(), strict=True):
     plot.field(field, ax)
     ax.set(title=title, xlim=(0, 0.4), ylim=(0, 0.4))

@@ -49,8 +49,8 @@ if comm.rank == 0:
         print(f"{step.cells:>9} {least:>13.10f} {most:>13.10f}")
     print(result)
 
-# The half width falls as $N^{-2}$, twice the order of the energy error. The mesh is fine at the
-# corner and at the sensor, and stays coarse in the far arm, which hardly affects the reading.
+# The half width falls as $N^{-2}$, twice the order of the energy error. The mesh is finest at the
+# inner corner, where the solution is rough, and round the sensor, where the dual solution is.
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), layout="constrained")
 plot.field(result.solution, axes[0])
