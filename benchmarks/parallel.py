@@ -19,7 +19,7 @@ from dolfinx_recovery._base.halo import Halo
 
 def time_calls(dim: int, degree: int) -> None:
     """Print the seconds of assembly and of the bound."""
-    problem = harness.Poisson(harness.structured(dim), degree)
+    problem = harness.Poisson(harness.structured(dim, 4 * harness.CELLS), degree)
     call = functools.partial(guaranteed_estimate, *problem.arguments)
     harness.report("{} {}".format(*harness.best_times(problem.assemble, call, repeats=5)))
 
@@ -40,7 +40,7 @@ def count_messages(dim: int, cells: int) -> None:
 
 def main() -> None:
     """Start a job for each number of ranks."""
-    harness.report("2 ranks over 1  assembly  guaranteed_estimate (1.7)")
+    harness.report("2 ranks over 1  assembly  guaranteed_estimate (1.7), on 1,200,000 cells")
     for dim, degree in harness.CASES:
         one, two = (harness.job(__file__, "time", dim, degree, ranks=n) for n in (1, 2))
         harness.report("{}D P{}{:19.2f}{:21.2f}".format(dim, degree, *one / two))

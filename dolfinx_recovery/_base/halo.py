@@ -125,7 +125,7 @@ class Halo:
         self, cells: Star, cell_entities: np.ndarray, roots: int, ghosts: np.ndarray
     ) -> np.ndarray:
         """The addresses of the entities of the cells that are the leaves of a star."""
-        sent = np.flatnonzero(cells.degrees())
+        sent = cells.wanted
         rows = np.empty((*cell_entities.shape, 2), dtype=np.int32)  # only `sent` is ever touched
         rows[sent] = self._locate(cell_entities[sent], roots, ghosts)
         return cells.fetch(rows)
@@ -135,14 +135,14 @@ class Halo:
         rank, index_map = self.comm.rank, self.mesh.topology.index_map(0)
         vertices, roots = cell_entities(self.mesh, 0)[: self.owned], index_map.size_local
         ghosts = self._ghost_addresses(index_map)
-        cells, corners = np.nonzero(vertices >= roots)
+        cells, corners = patches.pairs_where(vertices >= roots)
         touched = ghosts[vertices[cells, corners] - roots]
         visitors, visited = self.link(roots, touched).gather(_pairs(rank, cells))
 
         def cells_round(addresses: np.ndarray) -> np.ndarray:
             asking = self.link(roots, addresses)
             asked = np.concatenate([asking.degrees() > 0, np.zeros(len(ghosts), dtype=bool)])
-            cells, corners = np.nonzero(asked[vertices])
+            cells, corners = patches.pairs_where(asked[vertices])
             centres = np.concatenate([vertices[cells, corners], visited])
             listed = np.concatenate([_pairs(rank, cells), visitors])[np.argsort(centres)]
             counts = np.bincount(centres, minlength=roots)

@@ -1,5 +1,6 @@
 """Move rows of arrays between ranks, on a PETSc star forest."""
 
+import functools
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -64,6 +65,11 @@ class Star:
         rows[self.roots :] = 1
         self.reverse(rows)
         return rows[: self.roots]
+
+    @functools.cached_property
+    def wanted(self) -> np.ndarray:
+        """The roots that have leaves."""
+        return np.flatnonzero(self.degrees() > 0)
 
     def fetch(self, root_rows: np.ndarray) -> np.ndarray:
         """For each leaf, the row of its root."""

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import reduce, total
-from dolfinx_recovery._base.forms.symbolic import Expr
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.symbolic import Expr
 from dolfinx_recovery.equilibration.boundary_values import Extension
 from dolfinx_recovery.equilibration.equilibration import Equilibration
 from dolfinx_recovery.equilibration.lower import LowerBound

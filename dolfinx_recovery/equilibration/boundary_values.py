@@ -18,10 +18,10 @@ from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.coefficients import reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
-from dolfinx_recovery._base.forms.symbolic import Expr, is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.patches import pairs_where
 from dolfinx_recovery._base.sampling import Sampler
+from dolfinx_recovery._base.symbolic import Expr, is_zero
 
 _HIGHEST = 12
 

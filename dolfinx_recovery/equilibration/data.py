@@ -12,9 +12,9 @@ from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.projection import Projection, load_rule
 from dolfinx_recovery._base.forms.regions import Region
-from dolfinx_recovery._base.forms.symbolic import is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.symbolic import is_zero
 from dolfinx_recovery.equilibration.element import gradients
 from dolfinx_recovery.equilibration.tables import Tables
 

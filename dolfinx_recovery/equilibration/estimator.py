@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -64,16 +64,9 @@ def guaranteed_estimate(
     Note:
         Collective. The result is the same on any number of ranks, to rounding.
     """
-    return GuaranteedEstimator(
-        equation,
-        uh,
-        bcs,
-        space=space,
-        iterations=iterations,
-        dirichlet_data=dirichlet_data,
-        dirichlet_facets=dirichlet_facets,
-        lower=lower,
-    ).estimate()
+    form = WeakForm(equation, uh, bcs, dirichlet_facets)
+    bound = Bound(form, *_checked(form, space, iterations, dirichlet_data, lower))
+    return _estimate(bound, functools.partial(cell_space, form.mesh))
 
 
 def equilibrate(
@@ -99,8 +92,7 @@ def equilibrate(
         Collective.
     """
     form = WeakForm(equation, uh, bcs, dirichlet_facets)
-    with together(form.comm):
-        _check_options(space, iterations)
+    _checked(form, space, iterations)
     form.update()
     return Equilibration(form, space, iterations).balanced_flux()
 
@@ -124,50 +116,54 @@ class GuaranteedEstimator:
         lower: bool = False,
     ) -> None:
         form = WeakForm(equation, uh, bcs, dirichlet_facets)
-        with together(form.comm):
-            _check_options(space, iterations, lower)
-            data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, form)
+        self._options = _checked(form, space, iterations, dirichlet_data, lower)
         self._read = functools.partial(WeakForm, equation, uh, form.supports.bcs, dirichlet_facets)
-        self._options = (space, iterations, data, bool(lower))
         self._bound, self._nodes = Bound(form, *self._options), _digest(form.mesh)
+        self._cell_space = functools.cache(functools.partial(cell_space, form.mesh))
 
     def estimate(self) -> Estimate:
         """The estimate for the present values of ``uh``, Functions, Constants and mesh nodes."""
-        form = self._bound.form
-        if anywhere(form.comm, (nodes := _digest(form.mesh)) != self._nodes):
-            form = self._read()
-            self._bound, self._nodes = Bound(form, *self._options), nodes
-        form.update()
-        bounds = self._bound.evaluate()
-        upper, indicators = indicators_from(self._cell_space, bounds.squares)
-        algebraic = bounds.parts["algebraic"]
-        if not bounds.reasons and algebraic > max(0.7 * upper, 1e-9 * bounds.energy_scale):
-            warn(
-                "most of the error is algebraic: uh is far from solving the equation with these "
-                "bcs. Pass all the Dirichlet conditions, or tighten the solver's tolerance."
-            )
-        return Estimate(
-            total=upper,
-            indicators=indicators,
-            guaranteed=not bounds.reasons,
-            reasons=bounds.reasons,
-            parts=bounds.parts,
-            flux=bounds.flux,
-            lower=None if bounds.lower is None else min(bounds.lower, upper),
-        )
+        mesh = self._bound.form.mesh
+        if anywhere(mesh.comm, (nodes := _digest(mesh)) != self._nodes):
+            self._bound, self._nodes = Bound(self._read(), *self._options), nodes
+        return _estimate(self._bound, self._cell_space)
 
-    @functools.cached_property
-    def _cell_space(self) -> fem.FunctionSpace:
-        return cell_space(self._bound.form.mesh)
+
+def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Estimate:
+    """The indicators' space is made last, when the bound's work arrays are gone."""
+    bound.form.update()
+    bounds = bound.evaluate()
+    upper, indicators = indicators_from(make_space(), bounds.squares)
+    algebraic = bounds.parts["algebraic"]
+    if not bounds.reasons and algebraic > max(0.7 * upper, 1e-9 * bounds.energy_scale):
+        warn(
+            "most of the error is algebraic: uh is far from solving the equation with these bcs. "
+            "Pass all the Dirichlet conditions, or tighten the solver's tolerance."
+        )
+    return Estimate(
+        total=upper,
+        indicators=indicators,
+        guaranteed=not bounds.reasons,
+        reasons=bounds.reasons,
+        parts=bounds.parts,
+        flux=bounds.flux,
+        lower=None if bounds.lower is None else min(bounds.lower, upper),
+    )
 
 
 def _digest(mesh: Mesh) -> bytes:
-    return hashlib.sha256(mesh.geometry.x.tobytes()).digest()
+    return hashlib.sha256(mesh.geometry.x.ravel()).digest()
 
 
-def _check_options(space: Any, iterations: Any, lower: Any = False) -> None:
-    check_choice(space, ("RT", "BDM"), "space")
-    if iterations is not None:
-        check_count(iterations, "iterations")
-    if not isinstance(lower, bool | np.bool_):
-        raise TypeError(f"lower must be True or False, got {describe(lower)}.")
+def _checked(
+    form: WeakForm, space: Any, iterations: Any, dirichlet_data: Any = None, lower: Any = False
+) -> tuple[str, int | None, Any, bool]:
+    """The options as `Bound` takes them. Collective."""
+    with together(form.comm):
+        check_choice(space, ("RT", "BDM"), "space")
+        if iterations is not None:
+            check_count(iterations, "iterations")
+        if not isinstance(lower, bool | np.bool_):
+            raise TypeError(f"lower must be True or False, got {describe(lower)}.")
+        data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, form)
+    return space, iterations, data, bool(lower)

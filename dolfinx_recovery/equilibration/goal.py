@@ -12,11 +12,11 @@ from ufl.algorithms import expand_derivatives
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.forms.balance import UnbalancedError
-from dolfinx_recovery._base.forms.symbolic import contains, is_affine
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
 from dolfinx_recovery._base.sampling import compile_form
 from dolfinx_recovery._base.solvers import direct_options, solve_forms
+from dolfinx_recovery._base.symbolic import contains, is_affine
 from dolfinx_recovery.equilibration.bound import Bound, Bounds
 from dolfinx_recovery.equilibration.means import ROUNDING
 from dolfinx_recovery.estimate import GoalEstimate

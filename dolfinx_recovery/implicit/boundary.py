@@ -8,8 +8,8 @@ import ufl
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.regions import RegionSampler
-from dolfinx_recovery._base.forms.symbolic import is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.symbolic import is_zero
 from dolfinx_recovery.implicit.element import error_element
 from dolfinx_recovery.implicit.gradients import averaged_gradients, fitted_gradients
 from dolfinx_recovery.implicit.kinks import find_kinks

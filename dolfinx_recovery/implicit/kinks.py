@@ -8,9 +8,9 @@ from ufl import classes
 from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.regions import Region
-from dolfinx_recovery._base.forms.symbolic import Expr, substitute, terminals
 from dolfinx_recovery._base.forms.terms import NONLINEAR
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.symbolic import Expr, substitute, terminals
 from dolfinx_recovery.implicit.sides import Across, side_sampler
 
 _JUMP = 1e-5  # the least relative change that counts, well above what the samples' inset causes

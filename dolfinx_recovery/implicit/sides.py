@@ -8,8 +8,8 @@ from ufl.corealg.traversal import unique_post_traversal
 from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.forms.controls import INSET
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
-from dolfinx_recovery._base.forms.symbolic import Expr
 from dolfinx_recovery._base.halo import Halo
+from dolfinx_recovery._base.symbolic import Expr
 
 
 def side_sampler(

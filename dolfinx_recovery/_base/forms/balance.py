@@ -10,9 +10,9 @@ from dolfinx import fem, la
 from dolfinx_recovery._base.collective import anywhere, total
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.projection import Projection, load_rule
-from dolfinx_recovery._base.forms.symbolic import is_zero
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.pieces import FloatingPieces
+from dolfinx_recovery._base.symbolic import is_zero
 
 
 class UnbalancedError(ValueError):

@@ -14,10 +14,10 @@ import ufl
 from dolfinx_recovery._base.collective import anywhere, reduce
 from dolfinx_recovery._base.forms.controls import Controls, controls_for
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
-from dolfinx_recovery._base.forms.symbolic import Expr, is_nonnegative, is_zero
 from dolfinx_recovery._base.forms.terms import NONLINEAR
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.symbolic import Expr, is_nonnegative, is_zero
 
 
 class Flag(enum.IntFlag):

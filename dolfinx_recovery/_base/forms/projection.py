@@ -6,9 +6,9 @@ import numpy as np
 
 from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
-from dolfinx_recovery._base.forms.symbolic import Expr
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.symbolic import Expr
 
 
 class Projection:

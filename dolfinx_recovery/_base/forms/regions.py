@@ -16,10 +16,10 @@ from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.checks import check_tags
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.compat import TAGS_REACH_INSIDE
-from dolfinx_recovery._base.forms.symbolic import Expr, substitute
 from dolfinx_recovery._base.forms.terms import Integrand, Term
 from dolfinx_recovery._base.halo import Halo, cell_entities
 from dolfinx_recovery._base.sampling import Sampler
+from dolfinx_recovery._base.symbolic import Expr, substitute
 
 
 @dataclass(frozen=True, eq=False)

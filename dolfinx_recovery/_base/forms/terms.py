@@ -15,7 +15,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.forms.symbolic import (
+from dolfinx_recovery._base.symbolic import (
     Expr,
     contains,
     is_affine,

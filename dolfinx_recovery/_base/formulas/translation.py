@@ -9,13 +9,14 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.domain import extract_unique_domain
 
 from dolfinx_recovery._base import compat
+from dolfinx_recovery._base.symbolic import whole_exponent
 
 Op = enum.IntEnum(
     "Op",
@@ -80,9 +81,8 @@ class Translation:
         self.tables: list[float] = []
         self._lengths: list[int] = []
         self._known: dict[tuple, int] = {}
-        expression = apply_function_pullbacks(expand_derivatives(expression))
-        for _ in range(2):  # derivatives of the pulled-back functions bring new geometry
-            expression = apply_derivatives(apply_geometry_lowering(expression, (classes.Jacobian,)))
+        self._lowered: dict[Any, Any] = {}
+        expression = apply_algebra_lowering(expression)
         self.results = [self._scalar(expression, at, {}) for at in np.ndindex(expression.ufl_shape)]
 
     def _scalar(self, node: Any, at: tuple[int, ...], indices: dict[int, int]) -> int:
@@ -107,7 +107,7 @@ class Translation:
             case classes.IndexSum():
                 choices = (indices | {node.index().count(): i} for i in range(node.dimension()))
                 terms = [self._scalar(operands[0], at, choice) for choice in choices]
-                return functools.reduce(functools.partial(self._apply, Op.ADD), terms)
+                return self._fold(Op.ADD, terms)
             case classes.ListTensor():
                 return self._scalar(operands[at[0]], at[1:], indices)
             case classes.Variable() | classes.Conj() | classes.Real():
@@ -119,22 +119,50 @@ class Translation:
             case fem.Constant() if node.value.dtype == np.float64:
                 number = self.numbers.setdefault((node, at), len(self.numbers))
                 return self._step(Step(Op.NUMBER, 1, (), number))
-            case classes.ReferenceGrad() | classes.ReferenceValue() | classes.Terminal():
+            case classes.Grad() if _is_lagrange(operands[0], self._mesh):
+                return self._gradient(operands[0], at)
+            case classes.ReferenceGrad() | classes.SpatialCoordinate() | classes.Jacobian():
                 return self._field(node, at)
+            case classes.ReferenceValue() | classes.FormArgument():
+                return self._field(node, at)
+            case classes.Derivative() | classes.GeometricQuantity():
+                return self._scalar(self._lower(node), at, indices)
         scalars = [self._scalar(x, at if _has_shape(x) else (), indices) for x in operands]
         return self._operator(node, scalars)
 
+    def _gradient(self, function: fem.Function, at: tuple[int, ...]) -> int:
+        """By the chain rule. UFL would do it too, but in more time than a small mesh takes."""
+        inverse = self._lower(classes.JacobianInverse(self._mesh))
+        terms = [
+            self._apply(
+                Op.MULTIPLY,
+                self._scalar(inverse, (axis, at[-1]), {}),
+                self._field(function, (*at[:-1], axis)),
+            )
+            for axis in range(inverse.ufl_shape[0])
+        ]
+        return self._fold(Op.ADD, terms)
+
+    def _lower(self, node: Any) -> Any:
+        """A derivative or a geometric quantity, in terms of reference derivatives."""
+        if node not in self._lowered:
+            lowered = node
+            if not isinstance(node, classes.Terminal):
+                lowered = apply_function_pullbacks(apply_derivatives(node))
+            lowered = apply_geometry_lowering(lowered, (classes.Jacobian,))
+            if not isinstance(node, classes.Terminal):  # its derivatives bring new geometry
+                lowered = apply_geometry_lowering(apply_derivatives(lowered), (classes.Jacobian,))
+                lowered = apply_derivatives(lowered)
+            if type(lowered) is type(node):
+                raise Untranslatable
+            self._lowered[node] = lowered
+        return self._lowered[node]
+
     def _operator(self, node: Any, scalars: list[int]) -> int:
         kind = type(node)
-        if kind is classes.Power and isinstance(
-            exponent := node.ufl_operands[1], classes.RealValue
-        ):
-            if float(exponent).is_integer() and 0 < abs(float(exponent)) <= 16:
-                factors = scalars[:1] * abs(int(exponent))
-                power = functools.reduce(functools.partial(self._apply, Op.MULTIPLY), factors)
-                return (
-                    power if int(exponent) > 0 else self._apply(Op.DIVIDE, self._number(1), power)
-                )
+        if kind is classes.Power and 0 < abs(exponent := whole_exponent(node)) <= 16:
+            power = self._fold(Op.MULTIPLY, scalars[:1] * abs(exponent))
+            return power if exponent > 0 else self._apply(Op.DIVIDE, self._number(1), power)
         if kind in _DIRECT:
             return self._apply(_DIRECT[kind], *scalars)
         if kind in _SWAPPED:
@@ -161,9 +189,8 @@ class Translation:
             raise Untranslatable
         component = int(np.ravel_multi_index(at[: len(shape)], shape)) if shape else 0
         orders = np.bincount(np.array(at[len(shape) :], dtype=int), minlength=self._points.shape[1])
-        table = element.tabulate(int(orders.sum()), self._points)[
-            basix.index(*orders.tolist()), :, :, 0
-        ]
+        tables = element.tabulate(int(orders.sum()), self._points)
+        table = tables[basix.index(*orders.tolist()), :, :, 0]
         table = np.where(np.abs(table - np.rint(table)) < 1e-14, np.rint(table), table)
         table = table[:1] if np.all(table == table[:1]) else table
         field = self.fields.setdefault((source, component), len(self.fields))
@@ -188,6 +215,9 @@ class Translation:
                 return operands[operands[0] == neutral]
             operands = tuple(sorted(operands))
         return self._step(Step(op, max(self._lengths[i] for i in operands), operands, parameter))
+
+    def _fold(self, op: int, operands: list[int]) -> int:
+        return functools.reduce(functools.partial(self._apply, op), operands)
 
     def _step(self, step: Step) -> int:
         if step not in self.steps:

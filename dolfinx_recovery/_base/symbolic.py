@@ -102,7 +102,7 @@ def _degree(
             known[node] = of_gradient(parts[0])
         elif isinstance(node, classes.Product):
             known[node] = sum(parts)
-        elif isinstance(node, classes.Power) and (power := _whole_exponent(node)) > 0:
+        elif isinstance(node, classes.Power) and (power := whole_exponent(node)) > 0:
             known[node] = parts[0] * power
         elif (
             isinstance(node, _CONTAINERS)
@@ -115,7 +115,7 @@ def _degree(
     return known[expression]
 
 
-def _whole_exponent(power: Expr) -> int:
+def whole_exponent(power: Expr) -> int:
     """The exponent if it is a literal whole number, else 0."""
     exponent = power.ufl_operands[1]
     whole = isinstance(exponent, classes.RealValue) and float(exponent).is_integer()
@@ -128,7 +128,7 @@ def is_nonnegative(expression: Expr) -> bool:
     if isinstance(expression, classes.RealValue | classes.Zero | classes.Constant):
         return float(expression) >= 0
     if isinstance(expression, classes.Power):
-        exponent = _whole_exponent(expression)
+        exponent = whole_exponent(expression)
         return (exponent != 0 and exponent % 2 == 0) or is_nonnegative(operands[0])
     if isinstance(expression, classes.Product) and operands[0] is operands[1]:
         return True
