@@ -8,6 +8,7 @@ from pathlib import Path
 import harness
 
 import dolfinx
+import matplotlib.pyplot as plt
 import numpy as np
 
 from dolfinx_recovery import GuaranteedEstimator, guaranteed_estimate
@@ -36,6 +37,20 @@ def against_ngsolve(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[float, float,
     return seconds / harness.count_cells(mesh), bound / np.sqrt(problem.energy - energy), ours
 
 
+def draw(ratios: dict[str, tuple[float, float]]) -> None:
+    """Save a chart of the whole and the repeated call over assembly."""
+    figure, ax = plt.subplots(figsize=(7, 3.6), layout="constrained")
+    rows, (whole, again) = np.arange(len(ratios)), np.transpose([*ratios.values()])
+    ax.bar_label(ax.barh(rows - 0.2, whole, 0.4, label="guaranteed_estimate"), fmt=" %.2f")
+    ax.bar_label(ax.barh(rows + 0.2, again, 0.4, label="GuaranteedEstimator.estimate"), fmt=" %.2f")
+    ax.set_yticks(rows, [label.strip() for label in ratios])
+    ax.set(xlabel="time over that of assembly", xlim=(0, 1.25 * whole.max()))
+    ax.invert_yaxis()
+    ax.legend(loc="upper right")
+    Path("output").mkdir(exist_ok=True)
+    figure.savefig("output/performance.png")
+
+
 def main() -> None:
     """Print one row for each mesh and degree, with the targets in brackets."""
     harness.report(
@@ -44,6 +59,7 @@ def main() -> None:
         f"{'':19}{'µs a cell':>9}{'/ assembly':>13}{'/ assembly':>13}{'/ whole':>12}"
         f"{'µs a cell':>10}{'':13}{'NGSolve':>9}{'ours':>7}"
     )
+    ratios = {}
     for label, make, mesh, degree in harness.cases():
         problem, dim = harness.Poisson(mesh, degree), mesh.topology.dim
         times = harness.best_times(
@@ -63,6 +79,9 @@ def main() -> None:
             row += f"{seconds * 1e6:9.0f}{seconds / whole:8.0f} ({targets[2]:3})"
             row += f"{theirs:9.3f}{ours:7.3f}"
         harness.report(row)
+        ratios[label] = whole / assembly, again / assembly
+    if mesh.comm.rank == 0:
+        draw(ratios)
 
 
 if __name__ == "__main__":

@@ -40,6 +40,8 @@ class LowerBound:
             natural = form.supports.natural
             held[natural] = cells.robin.mean * cells.reach[natural[0]] ** 2 > 20 * form.degree**2
         fixed = form.supports.dofs_on(self._space, pairs_where(held), self._star)
+        # Where all of a cell's facets are held, the user may mean the whole cell to be.
+        fixed[self._space.dofmap.list[: len(held)][form.supports.dirichlet.all(axis=1)]] = True
         numbers = np.where(fixed, 0, np.arange(1, len(fixed) + 1, dtype=np.int32))
         index = numbers[self._space.dofmap.list[: len(held)]]
 

@@ -124,6 +124,14 @@ def test_electrode_inside_the_domain_holds_the_solution(degree):
     assert error <= estimate.total <= 1.1 * error
 
 
+def test_bounds_hold_where_whole_cells_are_held():
+    s = Square(held=lambda x: x[0] < 0.51)
+    exact = ufl.conditional(s.x[0] < 0.5, 0, (s.x[0] - 0.5) * (1.5 - s.x[0]) / 2)
+    estimate = s.estimate(s.laplace, s.v * dx, lower=True)
+    assert meshes.integrate(grad(exact - s.uh) ** 2) < 1e-24
+    assert estimate.lower < 1e-12
+
+
 @pytest.mark.filterwarnings("ignore:most of the error is algebraic")
 def test_pieces_that_touch_at_a_vertex_are_bounded_as_two():
     grid = meshes.keep(*meshes.simplices(4, 4), lambda x: (x[0] < 0.5) == (x[1] < 0.5))
