@@ -10,18 +10,24 @@ from pathlib import Path
 
 import harness
 
-from dolfinx_recovery import guaranteed_estimate, recover_gradient
+from dolfinx_recovery import Diffusion, guaranteed_estimate, recover_gradient
 
 
 def first_calls() -> None:
-    """Print the seconds of a first and a repeated call, and the files that a new mesh adds."""
+    """Print the seconds of a first and a repeated call, and the files that new data adds."""
     problem = harness.Poisson(harness.structured(2, 200), 2)
     call, start = functools.partial(guaranteed_estimate, *problem.arguments), time.perf_counter()
     call()
     first, cache = time.perf_counter() - start, Path(os.environ["XDG_CACHE_HOME"])
-    again, files = harness.best_times(call)[0], set(cache.rglob("*"))
-    guaranteed_estimate(*harness.Poisson(harness.unstructured(2, 500), 2).arguments)
-    print(first, again, len(set(cache.rglob("*")) - files))
+    again = harness.best_times(call)[0]
+
+    def cached_after(mesh: object, a: float) -> int:
+        other = Diffusion(mesh, degree=2, a=a, f=a)
+        guaranteed_estimate(other.equation, other.solve(), other.bcs, lower=True)
+        return len(list(cache.rglob("*")))
+
+    files = cached_after(harness.structured(2, 200), 1)
+    print(first, again, cached_after(harness.unstructured(2, 500), 2.5) - files)
 
 
 def builds(dim: int, degree: int) -> list[float]:
@@ -47,7 +53,9 @@ def main() -> None:
     harness.report(
         f"2D P2 on 200 cells: the first call ever takes {first:.1f} s (6), a repeated one"
     )
-    harness.report(f"{again * 1e3:.0f} ms (30), and a new mesh compiles {files:.0f} files (0).\n")
+    harness.report(
+        f"{again * 1e3:.0f} ms (30), and a new mesh and Constants compile {files:.0f} files (0).\n"
+    )
     harness.report("portable over native  guaranteed_estimate  recover_gradient")
     for dim, degree in harness.CASES:
         harness.report("{}D P{}{:36.2f}{:18.2f}".format(dim, degree, *builds(dim, degree)))
