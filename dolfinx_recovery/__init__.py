@@ -3,6 +3,7 @@
 from dolfinx_recovery._base import requirements as _requirements  # noqa: F401
 
 # isort: split
+from dolfinx_recovery import plot as plot
 from dolfinx_recovery.adaptivity import Adaptation, Refinement, adapt, mark, refine
 from dolfinx_recovery.equilibration import (
     GuaranteedEstimator,

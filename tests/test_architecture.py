@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import dolfinx_recovery
-from dolfinx_recovery import plot
 from support import launch
 
 PACKAGE = Path(dolfinx_recovery.__file__).parent
@@ -53,7 +52,7 @@ RESULTS = {"Estimate", "GoalEstimate", "Refinement", "Adaptation"}
 
 def test_released_names_are_all_that_is_exported():
     assert set(dolfinx_recovery.__all__) == {*SIGNATURES, *RESULTS}
-    assert set(plot.__all__) == {"field", "mesh", "convergence"}
+    assert set(dolfinx_recovery.plot.__all__) == {"field", "mesh", "convergence"}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -146,7 +146,7 @@ KERNEL double sum_load(int64_t start, int64_t count, const double *metric, const
   return distance;
 }
 
-/* All dofs of such a run of cells: the shared ones from x, and the inner ones that then fit best. */
+/* All dofs of such a run: the shared ones from x, and the inner ones that then fit best. */
 KERNEL void expand(int64_t start, int64_t count, const double *metric, const int32_t *index,
                    const double *table, const double *factors, const double *alone,
                    const double *x, double *out) {
@@ -159,7 +159,8 @@ KERNEL void expand(int64_t start, int64_t count, const double *metric, const int
     if (INNER > 0) {
       multiply_strided(field, table, FIELD, SHARED, DOFS, 1, dofs);
       condense(weighted, inner, field, &cells, table);
-      for (int i = 0; i < INNER; i++) inner[i] = ((const vec *)(alone + first * INNER))[i] - inner[i];
+      const vec *best = (const vec *)(alone + first * INNER);
+      for (int i = 0; i < INNER; i++) inner[i] = best[i] - inner[i];
     }
     store(out, dofs, DOFS, &here);
   }

@@ -214,7 +214,7 @@ static void prepare(Batch *restrict batch, const Samples *samples, const Targets
   limit_degree(batch, tolerance);
 }
 
-/* Output `o` of each basis polynomial, given the monomials at a point: a derivative or a component. */
+/* Output `o` of each basis polynomial, a derivative or a component, given the monomials. */
 INLINE void probe(vec out[restrict UNKNOWNS], const Batch *batch, const vec monomials[MODES],
                   int gradient, int o) {
   if (WIDTH == 1 && gradient)

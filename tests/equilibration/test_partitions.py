@@ -15,6 +15,7 @@ pytestmark = [
     pytest.mark.parallel,
     pytest.mark.filterwarnings("ignore:most of the error is algebraic"),
 ]
+COMMUNICATORS = (MPI.COMM_SELF, MPI.COMM_WORLD)
 
 
 def assert_same(alone, together):
@@ -40,6 +41,11 @@ def mixed(mesh):
     return guaranteed_estimate(*problem.arguments, dirichlet_data=problem.exact, lower=True)
 
 
+def stiff(mesh):
+    problem = Manufactured(mesh, 2, kim, c=1e5, alpha=1e5, kinds=all_three)
+    return guaranteed_estimate(*problem.arguments, lower=True)
+
+
 def inexact(mesh):
     problem = Manufactured(mesh, 2, kim, kinds=all_three)
     problem.perturb(1e-2, np.random.default_rng(0))
@@ -62,6 +68,8 @@ def goal(mesh):
     [
         (mixed, "triangle", 6, 0),
         (mixed, "tetrahedron", 2, 1),
+        (mixed, "hexahedron", 2, 0),
+        (stiff, "triangle", 4, 0),
         (inexact, "triangle", 6, 1),
         (strong_and_anisotropic, "quadrilateral", 5, 0),
         (goal, "triangle", 1, 0),
@@ -69,6 +77,11 @@ def goal(mesh):
 )
 def test_partition_does_not_matter(run, cell, n, idle, ghost_mode):
     assert_same(*alone_and_together(run, cell, n, ghost_mode, idle))
+
+
+def test_partition_of_curved_cells_does_not_matter():
+    problems = (Diffusion(meshes.disc(1, comm=comm), degree=2, f=1) for comm in COMMUNICATORS)
+    assert_same(*(guaranteed_estimate(p.equation, p.solve(), p.bcs) for p in problems))
 
 
 def test_electrode_and_floating_piece_across_ranks(ghost_mode):

@@ -70,7 +70,9 @@ def test_fit_is_robust_in_the_reaction_on_an_unstructured_mesh(degree):
         assert effectivity(Manufactured(mesh, degree, waves, c=c)) == pytest.approx(1, abs=0.3)
 
 
-@pytest.mark.parametrize(("cell", "n", "degree"), [("quadrilateral", 32, 3), ("hexahedron", 12, 1)])
+@pytest.mark.parametrize(
+    ("cell", "n", "degree"), [*(("quadrilateral", 32, k) for k in (1, 2, 3)), ("hexahedron", 12, 1)]
+)
 def test_fit_is_sharp_on_boxes(cell, n, degree):
     problem = Manufactured(meshes.build(*meshes.grid(cell, n)), degree, waves)
     assert effectivity(problem) == pytest.approx(1, abs=0.1)

@@ -124,7 +124,7 @@ def build(
     return dolfinx.mesh.create_mesh(comm, cells, x=points, e=domain, partitioner=partitioner)
 
 
-def disc(refinements):
+def disc(refinements, **distribution):
     """The unit disc in triangles of degree 2."""
     angles = np.arange(6) * np.pi / 3
     points = np.vstack([[0, 0], np.column_stack([np.cos(angles), np.sin(angles)])])
@@ -136,7 +136,7 @@ def disc(refinements):
     level = (points @ normals).max(axis=1) / np.cos(np.pi / 6)  # 1 on the hexagon
     radius = np.maximum(np.linalg.norm(points, axis=1), 1e-300)
     points *= (1 + level * (level / radius - 1))[:, None]
-    return build(points, cells, cell="triangle", degree=2)
+    return build(points, cells, cell="triangle", degree=2, **distribution)
 
 
 def by_input_cell(mesh, rows):

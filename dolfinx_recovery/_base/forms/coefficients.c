@@ -6,7 +6,7 @@
 enum { SYM = PACKED(DIM) };
 enum { MIRRORED = 1, FLAT = 2, FOLDED = 4, WEAK = 8, NEGATIVE = 16, SKEW = 32, ANISOTROPIC = 64 };
 
-static const double ANISOTROPY = 20;/* the ratio of eigenvalues from which a counts as such */
+static const double ANISOTROPY = 20; /* the ratio of eigenvalues from which a counts as such */
 
 typedef struct {
   vec at[DIM][DIM];
@@ -112,7 +112,8 @@ INLINE Diffusion enclose(const double *values, int64_t controls, double least_fl
   for (int64_t k = 0; controls > 1 && k < controls; k++) {
     load_control(a, values, controls, k, rows);
     const mask definite = invert(inverse, a, DIM);
-    d.floor = vmin(d.floor, choose(definite, reciprocal(top_eigenvalue(inverse, d.mean)), splat(0)));
+    const vec ratio = reciprocal(top_eigenvalue(inverse, d.mean));
+    d.floor = vmin(d.floor, choose(definite, ratio, splat(0)));
   }
   const mask weak = ~positive | (d.floor < least_floor);
   d.floor = choose(weak, splat(0.5), d.floor);
@@ -150,10 +151,12 @@ INLINE void find_shape(Shape *shape, const double *points, const int32_t *nodes,
   }
   multiply(controls, bernstein, JACOBIANS, JACOBIANS, determinants);
   vec least = shape->mean_volume = vabs(mean);
-  for (int p = 0; p < JACOBIANS; p++) least = vmin(least, choose(mean < 0, -controls[p], controls[p]));
+  for (int p = 0; p < JACOBIANS; p++)
+    least = vmin(least, choose(mean < 0, -controls[p], controls[p]));
   const mask folded = least < 1e-10 * shape->mean_volume;
   shape->least_volume = choose(folded, shape->mean_volume / 2, least);
-  shape->flags = ((mean < 0) & MIRRORED) | ((mean * mean <= 1e-28 * sides) & FLAT) | (folded & FOLDED);
+  const mask flat = mean * mean <= 1e-28 * sides;
+  shape->flags = ((mean < 0) & MIRRORED) | (flat & FLAT) | (folded & FOLDED);
 }
 
 /* values[count][controls][DIM][DIM] are control values of a on the listed cells. The results are
@@ -173,7 +176,8 @@ KERNEL void measure_cells(int64_t count, const int32_t *cells, const double *val
     vec forward[SYM] = {{0}}, backward[SYM] = {{0}}, part[SYM], widest = {0};
     const vec weight = reciprocal(JACOBIANS * shape.mean_volume);
     for (int p = 0; p < JACOBIANS; p++) {
-      const Matrix cofactors = adjugate(shape.jacobians + p), columns = transpose(shape.jacobians + p);
+      const Matrix cofactors = adjugate(shape.jacobians + p);
+      const Matrix columns = transpose(shape.jacobians + p);
       transform(part, &cofactors, a.mean);
       UNROLL for (int s = 0; s < SYM; s++) forward[s] += weight * part[s];
       transform(part, &columns, a.inverse);

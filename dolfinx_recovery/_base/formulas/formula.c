@@ -74,6 +74,7 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
                 int64_t components, const int32_t *results, int64_t registers, int64_t room,
                 double *work, double *values) {
   const Instruction *start = (const Instruction *)program;
+  const Field *sources = (const Field *)fields;
   vec *const base = (vec *)(((uintptr_t)work + 63) / 64 * 64);
   vec *const found = base + registers * room;
   int lengths[registers];
@@ -87,9 +88,12 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
       const vec yes = splat(1), no = splat(0);
       switch (step->op) {
       case NUMBER: out[0] = splat(numbers[step->parameter]); break;
-      case DOFS: load_dofs(out, step->length, (const Field *)fields + step->parameter, &rows); break;
-      case COMBINE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], 1); break;
-      case SLOPE: combine(out, step->length, tables + step->parameter, x, lengths[step->x], 0); break;
+      case DOFS: load_dofs(out, step->length, sources + step->parameter, &rows); break;
+      case COMBINE:
+      case SLOPE:
+        combine(out, step->length, tables + step->parameter, x, lengths[step->x],
+                step->op == COMBINE);
+        break;
       case ADD: POINTWISE(X + Y);
       case MULTIPLY: POINTWISE(X * Y);
       case DIVIDE: POINTWISE(X / Y);
