@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.forms.balance import UnbalancedError
+from dolfinx_recovery._base.forms.terms import tags_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
 from dolfinx_recovery._base.sampling import compile_form
@@ -72,10 +73,8 @@ def goal_estimate(
         ) from None
 
     # J(u) - J(uh) = B(e_u, e_z) - F(uh; zh)
-    direct, correction = (
-        total(primal.comm, fem.assemble_scalar(form))
-        for form in (compile_form(goal), primal.residual(dual.solution))
-    )
+    direct = total(primal.comm, _integrals_of(goal))
+    correction = total(primal.comm, fem.assemble_scalar(primal.residual(dual.solution)))
     reasons = [*forward.reasons, *backward.reasons]
     if not all(is_affine(integral.integrand(), primal.solution) for integral in goal.integrals()):
         reasons.append(NONLINEAR_GOAL)
@@ -83,11 +82,12 @@ def goal_estimate(
     low, high, ratio = -eta_u * eta_z, eta_u * eta_z, eta_z / eta_u if eta_u * eta_z > 0 else 1.0
     if high > 0 and not (forward.reasons or backward.reasons):
         ends = _polarise(primal, dual, math.sqrt(ratio))
-        low, high = max(low, ends[0]), min(high, ends[1])
+        if max(low, ends[0]) <= min(high, ends[1]):  # rounding or quadrature can cross them
+            low, high = max(low, ends[0]), min(high, ends[1])
 
     value = direct - correction + (low + high) / 2
     rounding = ROUNDING * (abs(direct) + forward.energy_scale * backward.energy_scale / 64)
-    width = max(high - low, 0) / 2 + rounding
+    width = (high - low) / 2 + rounding
     shares = ratio * forward.squares + backward.squares / ratio
     if total(primal.comm, shares) == 0:
         shares = np.ones_like(shares)
@@ -115,16 +115,23 @@ def _exactly_integrated(goal: Any, uh: fem.Function, form: WeakForm) -> ufl.Form
         raise ValueError("goal must be written in uh, with no test or trial function: `uh * dx`.")
     integrals = []
     for integral in expand_derivatives(ufl.replace(goal, {uh: form.solution})).integrals():
-        degree = (
-            form.degree_of(integral.integrand()) + (not form.geometry.affine) * form.geometry.dim
-        )
+        degree = form.degree_of(integral.integrand())
+        degree += 0 if form.geometry.affine else form.geometry.dim
         if degree == math.inf:
-            estimate = ufl.algorithms.estimate_total_polynomial_degree(integral.integrand())
-            degree = max(
-                form.fallback_degree, estimate, integral.metadata().get("quadrature_degree", 0)
-            )
+            estimate = estimate_total_polynomial_degree(integral.integrand())
+            own = integral.metadata().get("quadrature_degree", 0)
+            degree = max(form.fallback_degree, estimate, own)
         integrals.append(integral.reconstruct(metadata={"quadrature_degree": int(degree)}))
     return ufl.Form(integrals)
+
+
+def _integrals_of(goal: ufl.Form) -> list[float]:
+    """This rank's part of each. DOLFINx 0.9 can mix up the rules of several in one form."""
+    alone = [
+        i if i.subdomain_id() == "everywhere" else i.reconstruct(subdomain_data=tags_of(goal, i))
+        for i in goal.integrals()
+    ]
+    return [fem.assemble_scalar(compile_form(ufl.Form([integral]))) for integral in alone]
 
 
 def _solve_dual(primal: WeakForm, goal: ufl.Form, options: Mapping[str, Any] | None) -> WeakForm:

@@ -35,9 +35,12 @@ def test_width_falls_at_twice_the_order_of_the_energy_error(degree):
 def test_goals_on_a_region_on_a_boundary_part_and_of_the_gradient():
     problem = mixed(4, 2)
     uh, e = problem.uh, np.e
-    tags = entities.tag(problem.mesh, 2, lambda x: 3 * (x[0] < 0.5))
+    x = ufl.SpatialCoordinate(problem.mesh)
+    part = dx(subdomain_data=entities.tag(problem.mesh, 2, lambda x: 3 + (x[0] > 0.5)))
+    overlapping = (e - 1) * (1 + 9 * e - 233 / 16 * np.sqrt(e))
     for goal, exact in [
-        (uh * dx(3, subdomain_data=tags), (1 - np.sqrt(e) / 2) * (e - 1)),
+        (uh * part(3), (1 - np.sqrt(e) / 2) * (e - 1)),
+        (uh * part((3, 4)) + x[0] ** 3 * uh * part(4), overlapping),
         (uh * problem.ds(ROBIN), e * (e - 1)),
         ((grad(uh)[1] + 5) * dx, e - 1 + 5),
     ]:

@@ -13,8 +13,10 @@ def corners(mesh, dim):
     topology.create_connectivity(dim, topology.dim)
     topology.create_connectivity(topology.dim, dim)
     count = topology.index_map(dim).size_local + topology.index_map(dim).num_ghosts
+    if count == 0:  # DOLFINx 0.9 would divide by it
+        return np.empty((0, dim + 1, 3))
     nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, np.arange(count, dtype=np.int32))
-    return mesh.geometry.x[nodes.reshape(count, -1 if count else dim + 1)[:, : dim + 1]]
+    return mesh.geometry.x[nodes.reshape(count, -1)[:, : dim + 1]]
 
 
 def owned(mesh, dim=None):

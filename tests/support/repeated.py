@@ -9,6 +9,7 @@ from pathlib import Path
 from mpi4py import MPI
 from petsc4py import PETSc
 
+import numpy as np
 import ufl
 
 import dolfinx_recovery as dr
@@ -73,9 +74,12 @@ def repeat(functions, rounds):
 def main():
     functions = calls()
     repeat(functions, 10)
-    communicators, memory = free_communicators(), bytes_in_use()
-    repeat(functions, 1000 // len(functions))
-    memory = bytes_in_use() - memory
+    communicators, sizes = free_communicators(), [bytes_in_use()]
+    for _ in range(5):
+        repeat(functions, 200 // len(functions))
+        sizes.append(bytes_in_use())
+    # A leak grows in every batch, whereas MPI may enlarge its pools once.
+    memory = 5 * int(np.median(np.diff(sizes)))
     communicators -= free_communicators()
 
     PETSc.Log.begin()  # only now, since the log itself grows

@@ -50,6 +50,10 @@ class Region:
         cell = self.mesh.basix_cell()
         return cell if self.facets is None else reference.facet_type(cell)
 
+    def entities(self) -> np.ndarray:
+        """Its cells, or its pairs of a cell and a local facet, as DOLFINx's measures take them."""
+        return self.rows if self.facets is None else np.column_stack(self.facets)[self.rows].ravel()
+
     def rule(self, exact: float, otherwise: int) -> reference.Rule:
         """The rule of degree ``exact``; if that is infinite, of ``otherwise`` or a term's."""
         degrees = [otherwise, *(term.degree for term in self.terms)]

@@ -107,7 +107,7 @@ def read_terms(
             )
         entity = reference.facet_type(cell) if on_facets else cell
         rule, degree = _rule(entity, integral.metadata(), degrees[_measure(integral, tag)])
-        tags = None if tag is None else _tags(form, integral)
+        tags = None if tag is None else tags_of(form, integral)
         yield Term(integrand, on_facets, tag, tags, rule, degree, plain, reasons)
 
 
@@ -172,7 +172,7 @@ def _measure(integral: ufl.Integral, tag: int | None) -> tuple:
     return integral.integral_type(), tag, repr(sorted(integral.metadata().items()))
 
 
-def _tags(form: ufl.Form, integral: ufl.Integral) -> Any:
+def tags_of(form: ufl.Form, integral: ufl.Integral) -> Any:
     """The subdomain data of an integral, which DOLFINx also takes from others of its kind."""
     for other in (integral, *form.integrals_by_type(integral.integral_type())):
         if other.subdomain_data() is not None:

@@ -4,7 +4,7 @@ import copy
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -136,38 +136,28 @@ class WeakForm:
         return self.integrate(product, v)
 
     def integrate(self, integrand: Callable[[Integrand], Expr], v: Expr) -> fem.Form:
-        """Compile the sum over all terms of an expression of each, given its test function."""
-        extra = 2 * max(v.ufl_element().degree - self.degree, 0)
-        integrals = []
-        for term in self.terms:
-            expression = integrand(term.integrand)
-            if is_zero(expression):
-                continue
-            degree = self.degree_of(expand_derivatives(expression))
-            if not (degree < np.inf and self.geometry.affine):
-                least = max(self.fallback_degree, term.degree + extra // 2)
-                degree = max(least, degree + 2) if degree < np.inf else least
-            integrals.append((term, expression, int(degree)))
-        return compile_form(_sum_integrals(self, integrals))
+        """Compile the sum over all regions of an expression of each, given its test function.
+
+        Each region is one tag with one integral, since DOLFINx takes one set of tags for each
+        measure, and 0.9 mixes up the kernels of a tag that is in several groups.
+        """
+        extra, forms = max(v.ufl_element().degree - self.degree, 0), []
+        for name, regions in (("dx", self.cell_regions), ("ds", self.facet_regions)):
+            entities = [(tag, region.entities()) for tag, region in enumerate(regions)]
+            for tag, region in enumerate(regions):
+                if is_zero(expression := integrand(region.integrand)):
+                    continue
+                degree = self.degree_of(expand_derivatives(expression))
+                if not (degree < np.inf and self.geometry.affine):
+                    least = max(self.fallback_degree, *(t.degree + extra for t in region.terms))
+                    degree = max(least, degree + 2) if degree < np.inf else least
+                metadata = {"quadrature_degree": int(degree)}
+                forms.append(expression * ufl.Measure(name, self.mesh, tag, metadata, entities))
+        return compile_form(functools.reduce(operator.add, forms))
 
     def _find_regions(self) -> None:
         self.cell_regions = find_regions(self.halo, self.terms)
         self.facet_regions = find_regions(self.halo, self.terms, self.supports.natural)
-
-
-def _sum_integrals(form: WeakForm, integrals: Sequence[tuple[Any, Expr, int]]) -> ufl.Form:
-    """One UFL form. DOLFINx takes one set of tags for each measure, so regions become the tags."""
-    forms = []
-    for name, regions in (("dx", form.cell_regions), ("ds", form.facet_regions)):
-        entities = [
-            (tag, r.rows if r.facets is None else np.column_stack(r.facets)[r.rows].ravel())
-            for tag, r in enumerate(regions)
-        ]
-        for term, expression, degree in integrals:
-            if tags := tuple(tag for tag, region in enumerate(regions) if term in region.terms):
-                metadata = {"quadrature_degree": degree}
-                forms.append(expression * ufl.Measure(name, form.mesh, tags, metadata, entities))
-    return functools.reduce(operator.add, forms)
 
 
 def _spaces_in(equation: Any) -> list[Any]:
