@@ -44,9 +44,9 @@ def draw(ratios: dict[str, tuple[float, float]]) -> None:
     ax.bar_label(ax.barh(rows - 0.2, whole, 0.4, label="guaranteed_estimate"), fmt=" %.2f")
     ax.bar_label(ax.barh(rows + 0.2, again, 0.4, label="GuaranteedEstimator.estimate"), fmt=" %.2f")
     ax.set_yticks(rows, [label.strip() for label in ratios])
-    ax.set(xlabel="time over that of assembly", xlim=(0, 1.25 * whole.max()))
+    ax.set(xlabel="time over that of assembly", xlim=(0, 1.15 * whole.max()))
     ax.invert_yaxis()
-    ax.legend(loc="upper right")
+    figure.legend(loc="outside upper right", ncols=2, frameon=False)
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/performance.png")
 
