@@ -17,9 +17,9 @@ from dolfinx_recovery import guaranteed_estimate
 from dolfinx_recovery._base.halo import Halo
 
 
-def time_calls(dim: int, degree: int) -> None:
+def time_calls(dim: int, degree: int, cells: int) -> None:
     """Print the seconds of assembly and of the bound."""
-    problem = harness.Poisson(harness.structured(dim, 4 * harness.CELLS), degree)
+    problem = harness.Poisson(harness.structured(dim, cells), degree)
     call = functools.partial(guaranteed_estimate, *problem.arguments)
     harness.report("{} {}".format(*harness.best_times(problem.assemble, call, repeats=5)))
 
@@ -40,10 +40,11 @@ def count_messages(dim: int, cells: int) -> None:
 
 def main() -> None:
     """Start a job for each number of ranks."""
-    harness.report("2 ranks over 1  assembly  guaranteed_estimate (1.7), on 1,200,000 cells")
-    for dim, degree in harness.CASES:
-        one, two = (harness.job(__file__, "time", dim, degree, ranks=n) for n in (1, 2))
-        harness.report("{}D P{}{:19.2f}{:21.2f}".format(dim, degree, *one / two))
+    harness.report("2 ranks over 1     cells  assembly  guaranteed_estimate (1.7)")
+    for cells in (harness.CELLS, 4 * harness.CELLS):
+        for case in harness.CASES:
+            one, two = (harness.job(__file__, "time", *case, cells, ranks=n) for n in (1, 2))
+            harness.report("{}D P{}{:19}{:10.2f}{:21.2f}".format(*case, cells, *one / two))
 
     harness.report(
         "\nP2, means a rank    cells  ranks  shared facets  messages       kB  bytes a facet"
