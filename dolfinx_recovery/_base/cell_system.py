@@ -114,6 +114,7 @@ class CellSystem:
             )
             start += len(target)
         solution = self.solver.solve(stop, total(self._comm, distance))
+        # The result must not refer to `self`, or it would keep the solver's vectors alive.
         expand, width = functools.partial(self._kernels.expand, alone=alone, x=solution), self._dofs
 
         def dofs_on(cells: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_recovery._base.kernels import Kernels
 
 BATCH = 8  # as in lanes.h
+_CHUNK_VALUES = 2**16  # half a megabyte
 
 
 def _kernels() -> Kernels:
@@ -79,8 +80,14 @@ def find_neighbours(cell_facets: np.ndarray, count: int) -> np.ndarray:
     return neighbours
 
 
+def chunks_of(cells: np.ndarray, width: int) -> list[np.ndarray]:
+    """Runs of whole batches of cells, short enough for ``width`` values a cell to stay in cache."""
+    step = max(_CHUNK_VALUES // width // BATCH, 8) * BATCH
+    return [cells[start : start + step] for start in range(0, len(cells), step)]
+
+
 def pairs_where(flags: np.ndarray) -> tuple[np.ndarray, ...]:
-    """``np.nonzero`` of a table with few columns, which that is ten times slower on."""
+    """``np.nonzero`` of a table with few columns, on which that is slow."""
     return np.divmod(np.flatnonzero(flags), flags.shape[1])
 
 

@@ -12,8 +12,8 @@ from ufl.corealg.traversal import traverse_unique_terminals
 from dolfinx_recovery._base.compiler import cache_folder
 from dolfinx_recovery._base.formulas.formula import Formula
 from dolfinx_recovery._base.formulas.translation import Untranslatable
+from dolfinx_recovery._base.patches import chunks_of
 
-_CHUNK_VALUES = 2**16  # half a megabyte, which stays in cache until a kernel has read it
 _UNIFORM = (ufl.classes.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
 
 
@@ -47,10 +47,9 @@ class Sampler:
 
     def chunks(self, cells: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Runs of the given cells, each with its values, which must not be changed."""
-        step = max(_CHUNK_VALUES // (self.shape[0] * self.shape[1]) // 8, 8) * 8
-        same = self(cells[:step]) if self._uniform else None
-        for start in range(0, len(cells), step):
-            chunk = cells[start : start + step]
+        chunks = chunks_of(cells, self.shape[0] * self.shape[1])
+        same = self(chunks[0]) if self._uniform and chunks else None
+        for chunk in chunks:
             yield chunk, self(chunk) if same is None else same[: len(chunk)]
 
 

@@ -1,7 +1,7 @@
 """The equilibrated flux as a DOLFINx Function, with its curl correction."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import basix.ufl
 import numpy as np
@@ -13,11 +13,11 @@ from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.patches import chunks_of
 from dolfinx_recovery.equilibration.element import CODES
 from dolfinx_recovery.equilibration.facets import Facets
 from dolfinx_recovery.equilibration.tables import Tables
 
-_CHUNK_VALUES = 2**16
 # By dimension. In 3D steps cost more, and those that are saved gain less than 0.05% of the bound.
 _CONVERGED = {2: Stop(steps=200, gain=2e-4), 3: Stop(steps=200, gain=2e-3)}
 
@@ -101,11 +101,9 @@ class FluxSpace:
         self._kernels.read_dofs(count=len(cells), cells=cells, values=flux.x.array, dofs=dofs)
         return dofs
 
-    def chunks(self, cells: np.ndarray | None = None) -> Iterator[np.ndarray]:
-        """Runs of these cells, or of all owned ones, whose dofs stay in cache."""
-        cells = self.cells if cells is None else cells
-        step = max(_CHUNK_VALUES // self._tables.element.size // 8, 8) * 8
-        return (cells[start : start + step] for start in range(0, len(cells), step))
+    def chunks(self) -> list[np.ndarray]:
+        """Runs of the owned cells, whose dofs stay in cache."""
+        return chunks_of(self.cells, self._tables.element.size)
 
     def _from_cells(self, dofs_on: Callable[[np.ndarray], np.ndarray]) -> fem.Function:
         flux = real_function(self.space, "flux")

@@ -1,8 +1,5 @@
 """The estimate against the true error of discrete solutions."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pytest
 from dolfinx import fem
@@ -11,6 +8,7 @@ from ufl import dot, grad, pi, sin
 from dolfinx_recovery import implicit_estimate
 from support import meshes
 from support.problems import Manufactured
+from support.recovery import square_86
 
 
 def waves(x):
@@ -64,8 +62,7 @@ def test_gradient_average_is_asymptotically_exact_for_p1_on_uniform_meshes():
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_fit_is_robust_in_the_reaction_on_an_unstructured_mesh(degree):
-    data = json.loads((Path(__file__).parents[1] / "data" / "square_86.json").read_text())
-    mesh = meshes.build(*meshes.red_refined(np.array(data["points"]), np.array(data["cells"]), 2))
+    mesh = meshes.build(*meshes.red_refined(*square_86(), 2))
     for c in (0, 1e-6, 1, 100, 300, 1e3, 3e3, 1e4, 1e6):
         assert effectivity(Manufactured(mesh, degree, waves, c=c)) == pytest.approx(1, abs=0.3)
 

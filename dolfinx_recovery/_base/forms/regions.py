@@ -17,6 +17,7 @@ from dolfinx_recovery._base.checks import check_tags
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.compat import TAGS_REACH_INSIDE
 from dolfinx_recovery._base.forms.terms import Integrand, Term
+from dolfinx_recovery._base.forms.validation import INSTEAD
 from dolfinx_recovery._base.halo import Halo, cell_entities
 from dolfinx_recovery._base.sampling import Sampler
 from dolfinx_recovery._base.symbolic import Expr, substitute
@@ -156,7 +157,7 @@ def _tagged(term: Term, halo: Halo, everywhere: np.ndarray) -> np.ndarray:
         if np.isin(entities, halo.facets.cells[halo.neighbours >= 0]).any():
             raise NotImplementedError(
                 f"ds({term.subdomain}) takes in interior facets, and loads on them are not read. "
-                "recover_field and recovery_estimate need no form, and do serve it."
+                + INSTEAD
             )
     if listed and len(np.unique(entities)) < len(entities):
         raise ValueError(f"the measure lists a cell or facet twice for {term.subdomain}: drop one.")

@@ -14,7 +14,7 @@ from dolfinx_recovery._base.compat import unwrapped
 from dolfinx_recovery._base.symbolic import terminals
 
 _CELLS = ("triangle", "tetrahedron", "quadrilateral", "hexahedron")
-_INSTEAD = "recover_field and recovery_estimate need no form, and do serve it."
+INSTEAD = "recover_field and recovery_estimate need no form, and do serve it."
 
 
 def check_solution(uh: Any) -> None:
@@ -24,13 +24,13 @@ def check_solution(uh: Any) -> None:
     element = space.ufl_element()
     if element.is_mixed or element.reference_value_shape or len(space.component()):
         raise NotImplementedError(
-            f"uh is a vector or belongs to a system, and only scalar equations are read. {_INSTEAD}"
+            f"uh is a vector or belongs to a system, and only scalar equations are read. {INSTEAD}"
         )
     if element.discontinuous:
-        raise NotImplementedError(f"uh is discontinuous, and DG methods are not read. {_INSTEAD}")
+        raise NotImplementedError(f"uh is discontinuous, and DG methods are not read. {INSTEAD}")
     if element.element_family != basix.ElementFamily.P or not 1 <= element.degree <= 4:
         raise NotImplementedError(
-            f"uh must be a Lagrange function of degree 1 to 4, got {element}. {_INSTEAD}"
+            f"uh must be a Lagrange function of degree 1 to 4, got {element}. {INSTEAD}"
         )
     if (cell := space.mesh.basix_cell().name) not in _CELLS:
         raise NotImplementedError(
@@ -97,7 +97,7 @@ def _check_measure(integral: ufl.Integral, space: fem.FunctionSpace) -> None:
     if integral.integral_type() not in ("cell", "exterior_facet"):
         raise NotImplementedError(
             f"the form has {integral.integral_type()} integrals (dS terms, point loads), and only "
-            f"dx and ds are read. {_INSTEAD}"
+            f"dx and ds are read. {INSTEAD}"
         )
     if integral.ufl_domain() != space.ufl_domain():
         raise ValueError(
@@ -110,7 +110,7 @@ def _check_leaf(leaf: Any, space: fem.FunctionSpace) -> None:
         raise NotImplementedError("complex scalars are not supported: use real forms.")
     if isinstance(leaf, ufl.Argument):
         if leaf.part() is not None:
-            raise NotImplementedError(f"the equation is a system. {_INSTEAD}")
+            raise NotImplementedError(f"the equation is a system. {INSTEAD}")
         if not same_space(leaf.ufl_function_space(), space):
             raise ValueError(
                 "the form's test and trial functions must be from the space of uh: pass the "

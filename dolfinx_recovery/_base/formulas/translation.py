@@ -146,13 +146,13 @@ class Translation:
     def _lower(self, node: Any) -> Any:
         """A derivative or a geometric quantity, in terms of reference derivatives."""
         if node not in self._lowered:
-            lowered = node
-            if not isinstance(node, classes.Terminal):
+            if isinstance(node, classes.Terminal):
+                lowered = apply_geometry_lowering(node, (classes.Jacobian,))
+            else:
                 lowered = apply_function_pullbacks(apply_derivatives(node))
-            lowered = apply_geometry_lowering(lowered, (classes.Jacobian,))
-            if not isinstance(node, classes.Terminal):  # its derivatives bring new geometry
-                lowered = apply_geometry_lowering(apply_derivatives(lowered), (classes.Jacobian,))
-                lowered = apply_derivatives(lowered)
+                for _ in range(2):  # derivatives of the pulled-back functions bring new geometry
+                    lowered = apply_geometry_lowering(lowered, (classes.Jacobian,))
+                    lowered = apply_derivatives(lowered)
             if type(lowered) is type(node):
                 raise Untranslatable
             self._lowered[node] = lowered
