@@ -14,7 +14,7 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_recovery import guaranteed_estimate
-from dolfinx_recovery._base.halo import Halo
+from dolfinx_recovery._base.mesh.halo import Halo
 
 
 def time_calls(dim: int, degree: int, cells: int) -> None:

@@ -5,7 +5,7 @@ from dolfinx_recovery._base import requirements as _requirements  # noqa: F401
 # isort: split
 from dolfinx_recovery import plot as plot
 from dolfinx_recovery.adaptivity import Adaptation, Refinement, adapt, mark, refine
-from dolfinx_recovery.equilibration import (
+from dolfinx_recovery.bounds import (
     GuaranteedEstimator,
     equilibrate,
     goal_estimate,
@@ -13,8 +13,8 @@ from dolfinx_recovery.equilibration import (
 )
 from dolfinx_recovery.estimate import Estimate, GoalEstimate
 from dolfinx_recovery.implicit import implicit_estimate
-from dolfinx_recovery.plates import plate_estimate, recover_deflection
-from dolfinx_recovery.problems import Diffusion, MixedDiffusion, Plate
+from dolfinx_recovery.plates import Plate, plate_estimate, recover_deflection
+from dolfinx_recovery.problems import Diffusion, MixedDiffusion
 from dolfinx_recovery.recovery import (
     GradientRecovery,
     recover_field,

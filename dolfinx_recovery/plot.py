@@ -17,8 +17,8 @@ from ufl.algorithms import extract_arguments, extract_coefficients
 
 from dolfinx_recovery._base.checks import check_function, check_mesh, communicator, describe
 from dolfinx_recovery._base.collective import anywhere, together, total
-from dolfinx_recovery._base.geometry import Geometry
-from dolfinx_recovery._base.sampling import Sampler
+from dolfinx_recovery._base.expressions.sampling import Sampler
+from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery.adaptivity import Adaptation
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.collective import anywhere, reduce
-from dolfinx_recovery._base.halo import cell_entities
+from dolfinx_recovery._base.mesh.halo import cell_entities
 from dolfinx_recovery.adaptivity.lineage import Lineage
 
 # DOLFINx cuts each face at its longest edge. Between equal edges of a tetrahedron it chooses by

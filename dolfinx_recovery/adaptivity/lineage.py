@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.compat import geometry_dofmap
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.star import Star
+from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.mesh.star import Star
 
 
 class Lineage:

@@ -13,7 +13,7 @@ from dolfinx.mesh import CellType, Mesh, MeshTags
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import check_mesh, check_tags, communicator, describe
 from dolfinx_recovery._base.collective import anywhere, reduce, together
-from dolfinx_recovery._base.geometry import Geometry
+from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery.adaptivity.cutting import cut, too_small
 from dolfinx_recovery.adaptivity.transfer import (
     check_transferable,

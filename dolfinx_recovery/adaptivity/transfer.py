@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_recovery._base.checks import check_function
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.halo import Halo, cell_entities
+from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery.adaptivity.lineage import Lineage
 
 

@@ -9,14 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from dolfinx_recovery._base.collective import anywhere, largest, reduce, total
-from dolfinx_recovery._base.forms.balance import Balance
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
+from dolfinx_recovery._base.forms.load_balance import Balance
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.pieces import FloatingPieces
-from dolfinx_recovery._base.solvers import MULTIGRID, assembled_solver
-from dolfinx_recovery.equilibration.data import Data
-from dolfinx_recovery.equilibration.facets import Facets
-from dolfinx_recovery.equilibration.tables import Tables
+from dolfinx_recovery._base.mesh.pieces import FloatingPieces
+from dolfinx_recovery._base.solvers.assembled import MULTIGRID, assembled_solver
+from dolfinx_recovery.equilibration.oriented_facets import Facets
+from dolfinx_recovery.equilibration.projected_data import Data
+from dolfinx_recovery.equilibration.reference_tables import Tables
 
 POINT_LOAD = "A constrained point carries load, so the exact solution has no finite energy."
 STALLED = "The solver that removes the algebraic imbalance did not converge."

@@ -15,9 +15,9 @@ from dolfinx_recovery._base.checks import check_choice, check_count, describe
 from dolfinx_recovery._base.collective import anywhere, together, warn
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
-from dolfinx_recovery.equilibration.bound import Bound
-from dolfinx_recovery.equilibration.boundary_values import check_dirichlet_data
-from dolfinx_recovery.equilibration.equilibration import Equilibration
+from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
+from dolfinx_recovery.bounds.upper_bound import Bound
+from dolfinx_recovery.equilibration.equilibrator import Equilibration
 from dolfinx_recovery.estimate import Estimate
 
 

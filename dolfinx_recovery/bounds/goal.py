@@ -11,15 +11,15 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import together, total
-from dolfinx_recovery._base.forms.balance import UnbalancedError
+from dolfinx_recovery._base.expressions.sampling import compile_form
+from dolfinx_recovery._base.expressions.symbolic import contains, is_affine
+from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.forms.terms import tags_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
-from dolfinx_recovery._base.sampling import compile_form
-from dolfinx_recovery._base.solvers import direct_options, solve_forms
-from dolfinx_recovery._base.symbolic import contains, is_affine
-from dolfinx_recovery.equilibration.bound import Bound, Bounds
-from dolfinx_recovery.equilibration.means import ROUNDING
+from dolfinx_recovery._base.solvers.assembled import direct_options, solve_forms
+from dolfinx_recovery.bounds.cell_means import ROUNDING
+from dolfinx_recovery.bounds.upper_bound import Bound, Bounds
 from dolfinx_recovery.estimate import GoalEstimate
 
 NONLINEAR_GOAL = "The goal is nonlinear in the solution, and has been linearised."

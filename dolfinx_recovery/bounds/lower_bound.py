@@ -8,15 +8,15 @@ import ufl
 from basix import CellType
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.cell_system import CellBasis, CellSystem
-from dolfinx_recovery._base.cg import Stop
 from dolfinx_recovery._base.collective import total
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.patches import pairs_where
-from dolfinx_recovery.equilibration.element import gradients
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.patches import pairs_where
+from dolfinx_recovery._base.solvers.cell_system import CellBasis, CellSystem
+from dolfinx_recovery._base.solvers.cg import Stop
+from dolfinx_recovery.equilibration.flux_element import gradients
 
 _STOP = Stop(steps=5)
 

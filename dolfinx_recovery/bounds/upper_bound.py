@@ -8,14 +8,14 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import reduce, total
+from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.symbolic import Expr
-from dolfinx_recovery.equilibration.boundary_values import Extension
-from dolfinx_recovery.equilibration.equilibration import Equilibration
-from dolfinx_recovery.equilibration.lower import LowerBound
-from dolfinx_recovery.equilibration.means import CHEAP, ROUNDING, Means
-from dolfinx_recovery.equilibration.terms import Terms
+from dolfinx_recovery.bounds.cell_means import CHEAP, ROUNDING, Means
+from dolfinx_recovery.bounds.diffusion.boundary_values import Extension
+from dolfinx_recovery.bounds.diffusion.cell_terms import Terms
+from dolfinx_recovery.bounds.lower_bound import LowerBound
+from dolfinx_recovery.equilibration.equilibrator import Equilibration
 
 
 @dataclass(frozen=True)

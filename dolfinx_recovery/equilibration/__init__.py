@@ -1,10 +1,6 @@
-"""Guaranteed bounds from equilibrated fluxes: moments, flux, curl correction, bound."""
+"""Balanced fluxes: facet moments, their lifting and the curl correction. No bound is in here."""
 
-from dolfinx_recovery.equilibration.estimator import (
-    GuaranteedEstimator,
-    equilibrate,
-    guaranteed_estimate,
-)
-from dolfinx_recovery.equilibration.goal import goal_estimate
+from dolfinx_recovery._base.aliases import aliases as _aliases
 
 __all__ = ["GuaranteedEstimator", "equilibrate", "goal_estimate", "guaranteed_estimate"]
+__getattr__ = _aliases(__name__, __all__)

@@ -9,14 +9,14 @@ from dolfinx import fem
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Coefficients, Flag
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery.equilibration.data import Data, Projector, is_varying
-from dolfinx_recovery.equilibration.facets import Facets
-from dolfinx_recovery.equilibration.flux import FluxSpace
-from dolfinx_recovery.equilibration.means import Means, Outflows
+from dolfinx_recovery.bounds.cell_means import Means, Outflows
+from dolfinx_recovery.equilibration.flux_norms import Norms
+from dolfinx_recovery.equilibration.flux_space import FluxSpace
 from dolfinx_recovery.equilibration.moments import Balancer
-from dolfinx_recovery.equilibration.norms import Norms
-from dolfinx_recovery.equilibration.streams import add_best_stream
-from dolfinx_recovery.equilibration.tables import tables_for
+from dolfinx_recovery.equilibration.oriented_facets import Facets
+from dolfinx_recovery.equilibration.projected_data import Data, Projector, is_varying
+from dolfinx_recovery.equilibration.reference_tables import tables_for
+from dolfinx_recovery.equilibration.stream_function import add_best_stream
 
 # Reaction is strong on a cell where c h^2 / a exceeds this times the degree.
 _STRONG = 2.0

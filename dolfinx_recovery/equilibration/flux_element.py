@@ -12,8 +12,8 @@ import basix.ufl
 import numpy as np
 from basix import CellType
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.reference import tidy
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.reference import tidy
 
 CODES = 8  # a facet's orientation has up to three bits in DOLFINx's permutation info
 

@@ -12,10 +12,10 @@ from dolfinx import fem
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Flag, reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery.equilibration.data import Data, flux_rule
-from dolfinx_recovery.equilibration.flux import FluxSpace
-from dolfinx_recovery.equilibration.tables import Tables
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.equilibration.flux_space import FluxSpace
+from dolfinx_recovery.equilibration.projected_data import Data, flux_rule
+from dolfinx_recovery.equilibration.reference_tables import Tables
 
 
 class CellNorms(NamedTuple):

@@ -7,16 +7,16 @@ import basix.ufl
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_recovery._base.cell_system import CellSystem, Fitted
-from dolfinx_recovery._base.cg import Stop
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import chunks_of
-from dolfinx_recovery.equilibration.element import CODES
-from dolfinx_recovery.equilibration.facets import Facets
-from dolfinx_recovery.equilibration.tables import Tables
+from dolfinx_recovery._base.mesh.patches import chunks_of
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery._base.solvers.cell_system import CellSystem, Fitted
+from dolfinx_recovery._base.solvers.cg import Stop
+from dolfinx_recovery.equilibration.flux_element import CODES
+from dolfinx_recovery.equilibration.oriented_facets import Facets
+from dolfinx_recovery.equilibration.reference_tables import Tables
 
 # By dimension. In 3D steps cost more, and those that are saved gain less than 0.05% of the bound.
 _CONVERGED = {2: Stop(steps=200, gain=2e-4), 3: Stop(steps=200, gain=2e-3)}

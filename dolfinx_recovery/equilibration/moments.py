@@ -3,14 +3,14 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import BATCH, Patches
-from dolfinx_recovery.equilibration.data import Data
-from dolfinx_recovery.equilibration.facets import Facets
-from dolfinx_recovery.equilibration.tables import Tables
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.patches import BATCH, Patches
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.equilibration.oriented_facets import Facets
+from dolfinx_recovery.equilibration.projected_data import Data
+from dolfinx_recovery.equilibration.reference_tables import Tables
 
 
 class Balancer:

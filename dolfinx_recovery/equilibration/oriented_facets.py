@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery.equilibration.element import CODES
+from dolfinx_recovery.equilibration.flux_element import CODES
 
 
 class Facets:

@@ -7,16 +7,16 @@ from typing import NamedTuple
 import numpy as np
 import ufl
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.expressions.symbolic import is_zero
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.projection import Projection, load_rule
 from dolfinx_recovery._base.forms.regions import Region
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.symbolic import is_zero
-from dolfinx_recovery.equilibration.element import gradients
-from dolfinx_recovery.equilibration.tables import Tables
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.equilibration.flux_element import gradients
+from dolfinx_recovery.equilibration.reference_tables import Tables
 
 _Plan = tuple[list[Projection], list[Projection]]  # with the bound's rule, and the form's own
 

@@ -7,10 +7,10 @@ import basix
 import numpy as np
 from basix import CellType
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.cell_system import CellBasis
-from dolfinx_recovery._base.reference import tidy
-from dolfinx_recovery.equilibration.element import (
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.reference import tidy
+from dolfinx_recovery._base.solvers.cell_system import CellBasis
+from dolfinx_recovery.equilibration.flux_element import (
     FluxElement,
     change_degree,
     flux_element,

@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.solvers import assembled_solver, direct_options
-from dolfinx_recovery.equilibration.element import CODES, gradients
-from dolfinx_recovery.equilibration.facets import Facets
-from dolfinx_recovery.equilibration.flux import FluxSpace
-from dolfinx_recovery.equilibration.tables import Tables
+from dolfinx_recovery._base.solvers.assembled import assembled_solver, direct_options
+from dolfinx_recovery.equilibration.flux_element import CODES, gradients
+from dolfinx_recovery.equilibration.flux_space import FluxSpace
+from dolfinx_recovery.equilibration.oriented_facets import Facets
+from dolfinx_recovery.equilibration.reference_tables import Tables
 
 
 def add_best_stream(

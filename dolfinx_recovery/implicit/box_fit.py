@@ -7,10 +7,10 @@ import numpy as np
 import ufl
 from basix import CellType
 
-from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery.implicit.frame import frame
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery.implicit.gradient_axes import frame
 
 
 def pass_through_nodes(form: WeakForm, gradients: np.ndarray) -> None:

@@ -7,7 +7,7 @@ import basix
 import numpy as np
 from basix import CellType
 
-from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.mesh import reference
 
 
 class ErrorElement:

@@ -7,13 +7,13 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.checks import check_choice
 from dolfinx_recovery._base.collective import together
-from dolfinx_recovery._base.forms.balance import Balance
 from dolfinx_recovery._base.forms.coefficients import Coefficients
+from dolfinx_recovery._base.forms.load_balance import Balance
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery.estimate import Estimate
-from dolfinx_recovery.implicit.boundary import BOUNDARY_DATA, neumann_data
-from dolfinx_recovery.implicit.local import solve_local_problems
+from dolfinx_recovery.implicit.local_problems import solve_local_problems
+from dolfinx_recovery.implicit.neumann_data import BOUNDARY_DATA, neumann_data
 
 NO_BOUND = "The local problems take approximate boundary data, so the estimate may be too small."
 

@@ -5,11 +5,11 @@ import numpy as np
 import ufl
 from ufl.corealg.traversal import unique_post_traversal
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.forms.controls import INSET
+from dolfinx_recovery._base.expressions.symbolic import Expr
+from dolfinx_recovery._base.forms.bernstein import INSET
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.symbolic import Expr
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.halo import Halo
 
 
 def side_sampler(

@@ -3,8 +3,8 @@
 import ufl
 from dolfinx import fem
 
+from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.symbolic import Expr
 
 
 def frame(form: WeakForm) -> Expr:

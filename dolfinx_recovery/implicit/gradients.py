@@ -6,13 +6,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.forms.supports import Supports
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery.implicit.boxes import pass_through_nodes
-from dolfinx_recovery.implicit.frame import frame
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery.implicit.box_fit import pass_through_nodes
+from dolfinx_recovery.implicit.gradient_axes import frame
 from dolfinx_recovery.recovery.cell_fit import cell_fit_gradients
 
 

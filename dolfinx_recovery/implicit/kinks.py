@@ -5,13 +5,13 @@ import numpy as np
 import ufl
 from ufl import classes
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.expressions.symbolic import Expr, substitute, terminals
 from dolfinx_recovery._base.forms.regions import Region
 from dolfinx_recovery._base.forms.terms import NONLINEAR
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.symbolic import Expr, substitute, terminals
-from dolfinx_recovery.implicit.sides import Across, side_sampler
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery.implicit.facet_sides import Across, side_sampler
 
 _JUMP = 1e-5  # the least relative change that counts, well above what the samples' inset causes
 _SMOOTH = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.SpatialCoordinate)

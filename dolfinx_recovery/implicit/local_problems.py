@@ -6,17 +6,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients, reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import BATCH
-from dolfinx_recovery.implicit.boundary import NeumannData
-from dolfinx_recovery.implicit.element import ErrorElement, error_element
-from dolfinx_recovery.implicit.rules import rule_for
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.patches import BATCH
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.implicit.error_element import ErrorElement, error_element
+from dolfinx_recovery.implicit.neumann_data import NeumannData
+from dolfinx_recovery.implicit.quadrature import rule_for
 
 # Up to this c h^2 / a, a cell floats. Just above the round number, which a uniform mesh may hit.
 _WEAK = 1.001

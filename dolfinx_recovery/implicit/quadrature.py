@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from basix import CellType
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.forms.regions import Region
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.mesh import reference
 
 
 def rule_for(

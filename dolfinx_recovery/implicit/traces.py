@@ -3,14 +3,14 @@
 import numpy as np
 import ufl
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery.implicit.element import error_element
-from dolfinx_recovery.implicit.frame import frame
-from dolfinx_recovery.implicit.rules import rule_for
-from dolfinx_recovery.implicit.sides import side_sampler
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.implicit.error_element import error_element
+from dolfinx_recovery.implicit.facet_sides import side_sampler
+from dolfinx_recovery.implicit.gradient_axes import frame
+from dolfinx_recovery.implicit.quadrature import rule_for
 
 
 class Traces:

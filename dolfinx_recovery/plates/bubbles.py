@@ -6,8 +6,8 @@ import basix
 import numpy as np
 from basix import CellType
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.cell_system import CellBasis
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.solvers.cell_system import CellBasis
 
 _TRIANGLE = CellType.triangle
 

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from basix import CellType
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.halo import Numbering
-from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery._base.triangles import Triangles
+from dolfinx_recovery._base.expressions.sampling import Sampler
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.halo import Numbering
+from dolfinx_recovery._base.mesh.triangles import Triangles
 
 
 def cell_squares(triangles: Triangles, expression: Any, degree: int) -> np.ndarray:

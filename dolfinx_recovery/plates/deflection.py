@@ -5,15 +5,15 @@ import ufl
 from basix import CellType
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.cell_system import CellSystem
-from dolfinx_recovery._base.cg import Stop
 from dolfinx_recovery._base.collective import anywhere, warn
+from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.sampling import Sampler
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.solvers.cell_system import CellSystem
+from dolfinx_recovery._base.solvers.cg import Stop
 from dolfinx_recovery.plates.bubbles import bubble_hessians, bubbles
+from dolfinx_recovery.plates.problem import Plate
 from dolfinx_recovery.plates.solution import Solution
-from dolfinx_recovery.problems.plate import Plate
 
 _STOP = Stop(steps=2000, residual=1e-11)
 

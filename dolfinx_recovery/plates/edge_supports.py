@@ -8,10 +8,10 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_recovery._base.checks import check_choice
 from dolfinx_recovery._base.collective import anywhere, together
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.pieces import FloatingPieces
-from dolfinx_recovery._base.triangles import EDGES, Triangles
-from dolfinx_recovery.problems.data import tagged_facets
+from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.mesh.pieces import FloatingPieces
+from dolfinx_recovery._base.mesh.triangles import EDGES, Triangles
+from dolfinx_recovery.problems.inputs import tagged_facets
 
 _KINDS = ("clamped", "simple", "free")
 

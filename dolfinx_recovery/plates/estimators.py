@@ -8,10 +8,10 @@ from dolfinx_recovery._base.checks import check_choice, communicator
 from dolfinx_recovery._base.collective import together, total, warn
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery.estimate import Estimate
+from dolfinx_recovery.plates.cell_norms import cell_squares, jump_squares
 from dolfinx_recovery.plates.deflection import add_bubbles
-from dolfinx_recovery.plates.norms import cell_squares, jump_squares
+from dolfinx_recovery.plates.problem import Plate
 from dolfinx_recovery.plates.solution import Solution
-from dolfinx_recovery.problems.plate import Plate
 from dolfinx_recovery.recovery import recover_moment
 
 _UP_TO_A_CONSTANT = "A residual estimate bounds the error only up to an unknown constant."

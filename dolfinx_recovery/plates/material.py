@@ -8,9 +8,9 @@ import ufl
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.reference import quadrature
-from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery.problems.data import coefficient
+from dolfinx_recovery._base.expressions.sampling import Sampler
+from dolfinx_recovery._base.mesh.reference import quadrature
+from dolfinx_recovery.problems.inputs import coefficient
 
 
 class Material:

@@ -12,11 +12,11 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_recovery._base.checks import check_choice, check_count, check_mesh, communicator
 from dolfinx_recovery._base.collective import anywhere, reduce, together
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.solvers import solve_forms
-from dolfinx_recovery._base.triangles import Triangles
-from dolfinx_recovery.problems.data import coefficient
-from dolfinx_recovery.problems.material import Material
-from dolfinx_recovery.problems.supports import Supports
+from dolfinx_recovery._base.mesh.triangles import Triangles
+from dolfinx_recovery._base.solvers.assembled import solve_forms
+from dolfinx_recovery.plates.edge_supports import Supports
+from dolfinx_recovery.plates.material import Material
+from dolfinx_recovery.problems.inputs import coefficient
 
 HIGHEST_DEGREE = 3
 

@@ -8,10 +8,10 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.checks import check_function, communicator, describe
 from dolfinx_recovery._base.collective import together, total, warn
+from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.functions import with_fresh_ghosts
-from dolfinx_recovery._base.sampling import compile_form
-from dolfinx_recovery._base.triangles import Triangles
-from dolfinx_recovery.problems.plate import HIGHEST_DEGREE, Plate, coupling
+from dolfinx_recovery._base.mesh.triangles import Triangles
+from dolfinx_recovery.plates.problem import HIGHEST_DEGREE, Plate, coupling
 
 
 class Solution:

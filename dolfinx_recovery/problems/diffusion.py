@@ -12,11 +12,11 @@ from dolfinx.mesh import Mesh, MeshTags, compute_incident_entities
 
 from dolfinx_recovery._base.checks import check_count, check_mesh, communicator
 from dolfinx_recovery._base.collective import together
+from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.halo import Halo, cell_entities
-from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery._base.solvers import solve_forms
-from dolfinx_recovery.problems.data import Boundary, coefficient
+from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
+from dolfinx_recovery._base.solvers.assembled import solve_forms
+from dolfinx_recovery.problems.inputs import Boundary, coefficient
 
 
 class Diffusion:

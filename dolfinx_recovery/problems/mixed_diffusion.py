@@ -11,12 +11,12 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_recovery._base.checks import check_choice, check_count, check_mesh, communicator
 from dolfinx_recovery._base.collective import anywhere, together
+from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.geometry import Geometry
-from dolfinx_recovery._base.orientation import check_orientation
-from dolfinx_recovery._base.sampling import compile_form
-from dolfinx_recovery._base.solvers import solve_forms
-from dolfinx_recovery.problems.data import Boundary, boundary_facets, coefficient
+from dolfinx_recovery._base.mesh.geometry import Geometry
+from dolfinx_recovery._base.mesh.orientation import check_orientation
+from dolfinx_recovery._base.solvers.assembled import solve_forms
+from dolfinx_recovery.problems.inputs import Boundary, boundary_facets, coefficient
 
 
 class MixedDiffusion:

@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_recovery.recovery.cover import Cover
-from dolfinx_recovery.recovery.fit import Fit, Samples
-from dolfinx_recovery.recovery.layout import CellPatches
-from dolfinx_recovery.recovery.nodes import Source
+from dolfinx_recovery.recovery.fit.least_squares import Fit, Samples
+from dolfinx_recovery.recovery.fit.nodes import Source
+from dolfinx_recovery.recovery.fit.patch_growth import CellPatches
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover
 
 
 def cell_fit_gradients(

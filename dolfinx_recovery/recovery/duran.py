@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dolfinx_recovery._base.patches import Patches
-from dolfinx_recovery.recovery import lists
-from dolfinx_recovery.recovery.cover import adjugate
-from dolfinx_recovery.recovery.fit import Fit, Samples
-from dolfinx_recovery.recovery.layout import CellPatches, Targets
-from dolfinx_recovery.recovery.matrix import Rows
-from dolfinx_recovery.recovery.nodes import Nodes
+from dolfinx_recovery._base.mesh.patches import Patches
+from dolfinx_recovery.recovery.fit import ragged
+from dolfinx_recovery.recovery.fit.least_squares import Fit, Samples
+from dolfinx_recovery.recovery.fit.matrix import Rows
+from dolfinx_recovery.recovery.fit.nodes import Nodes
+from dolfinx_recovery.recovery.fit.patch_growth import CellPatches, Targets
+from dolfinx_recovery.recovery.fit.reachable_cells import adjugate
 
 # The reference triangle's vertices, and then the far vertex of the neighbour opposite each.
 _PATCH = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [-1, 1], [1, -1]], dtype=float)
@@ -47,7 +47,7 @@ class IsoparametricGradient:
         self._slopes, self._inverses = slopes, adjugates * scales[..., None, None]
 
         wanted = cover.scatter(reference, owned)
-        targets = Targets(lists.rows_of(wanted.cells), 1.0 - sound.ravel(), wanted.points)
+        targets = Targets(ragged.rows_of(wanted.cells), 1.0 - sound.ravel(), wanted.points)
         layout = CellPatches(cover, np.flatnonzero(~sound.all(axis=1)).astype(np.int32))
         self._fit = Fit(layout, Samples.at(source.placement), targets, 2, gradient=True)
         self.plan = self._fit.plan
@@ -65,7 +65,7 @@ class IsoparametricGradient:
         """This rank's share of the matrix, after `plan`."""
         size = len(self._to_nodes)
         weights = np.einsum("mq,cqnd->cmnd", self._to_nodes, self._slopes @ self._inverses)
-        columns = lists.rows_of(np.repeat(self._stencil, size, axis=0))
+        columns = ragged.rows_of(np.repeat(self._stencil, size, axis=0))
         yield Rows(self._nodes.ravel(), columns, weights.reshape(-1, 2))
         for rows in self._fit.rows():  # a cell's rows stay together, and have the same columns
             cells, points = np.divmod(rows.nodes, size)

@@ -11,10 +11,10 @@ from ufl.algorithms import extract_coefficients
 from dolfinx_recovery._base.checks import check_count
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery.recovery.arguments import HIGHEST_DEGREE, check_cells, region_labels
-from dolfinx_recovery.recovery.cover import Cover
-from dolfinx_recovery.recovery.expressions import check_expression, communicator, sample
-from dolfinx_recovery.recovery.fit import Samples
-from dolfinx_recovery.recovery.nodes import Nodes
+from dolfinx_recovery.recovery.field_values import check_expression, communicator, sample
+from dolfinx_recovery.recovery.fit.least_squares import Samples
+from dolfinx_recovery.recovery.fit.nodes import Nodes
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover
 from dolfinx_recovery.recovery.operators import blended_fit, sampling_points
 
 

@@ -14,8 +14,8 @@ from ufl.domain import extract_domains
 
 from dolfinx_recovery._base import checks
 from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.functions import with_fresh_ghosts
-from dolfinx_recovery._base.sampling import Sampler
 
 _ON_FACETS = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
 

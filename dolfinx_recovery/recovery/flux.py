@@ -5,11 +5,11 @@ from dolfinx.mesh import MeshTags
 
 from dolfinx_recovery._base.checks import check_function, communicator
 from dolfinx_recovery._base.collective import together
-from dolfinx_recovery._base.orientation import check_orientation
+from dolfinx_recovery._base.mesh.orientation import check_orientation
 from dolfinx_recovery.recovery.arguments import check_family, family_of, region_labels
-from dolfinx_recovery.recovery.cover import Cover
-from dolfinx_recovery.recovery.functionals import normal_samples
-from dolfinx_recovery.recovery.nodes import Nodes
+from dolfinx_recovery.recovery.fit.functionals import normal_samples
+from dolfinx_recovery.recovery.fit.nodes import Nodes
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover
 from dolfinx_recovery.recovery.operators import blended_fit
 
 _HIGHEST_DEGREES = {

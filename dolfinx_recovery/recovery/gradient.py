@@ -10,11 +10,11 @@ from dolfinx.mesh import MeshTags
 from dolfinx_recovery._base import checks
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery.recovery.arguments import HIGHEST_DEGREE, check_family, region_labels
-from dolfinx_recovery.recovery.cover import Cover
 from dolfinx_recovery.recovery.duran import IsoparametricGradient
-from dolfinx_recovery.recovery.layout import CellPatches, VertexPatches
-from dolfinx_recovery.recovery.matrix import assemble_matrix
-from dolfinx_recovery.recovery.nodes import Nodes, Source
+from dolfinx_recovery.recovery.fit.matrix import assemble_matrix
+from dolfinx_recovery.recovery.fit.nodes import Nodes, Source
+from dolfinx_recovery.recovery.fit.patch_growth import CellPatches, VertexPatches
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover
 from dolfinx_recovery.recovery.operators import Operator, SampledGradient, nodal_fit
 
 _DURAN_DEGREES = {"isoparametric": 2, "midpoint": 1}

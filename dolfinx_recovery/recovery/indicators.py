@@ -10,10 +10,10 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import largest, together
+from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.functions import cell_space, indicators_from, with_fresh_ghosts
-from dolfinx_recovery._base.sampling import compile_form
 from dolfinx_recovery.estimate import Estimate
-from dolfinx_recovery.recovery.expressions import check_expression, communicator
+from dolfinx_recovery.recovery.field_values import check_expression, communicator
 
 _REASON = "A recovery estimate is accurate only where the recovered field is the better one."
 

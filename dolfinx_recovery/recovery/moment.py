@@ -7,10 +7,10 @@ from dolfinx import fem
 from dolfinx_recovery._base.checks import check_choice, check_function, communicator
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery.recovery.arguments import check_family
-from dolfinx_recovery.recovery.cover import Cover
-from dolfinx_recovery.recovery.expressions import sample
-from dolfinx_recovery.recovery.functionals import normal_samples, symmetric_basis
-from dolfinx_recovery.recovery.nodes import Nodes
+from dolfinx_recovery.recovery.field_values import sample
+from dolfinx_recovery.recovery.fit.functionals import normal_samples, symmetric_basis
+from dolfinx_recovery.recovery.fit.nodes import Nodes
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover
 from dolfinx_recovery.recovery.operators import blended_fit
 
 _HIGHEST_DEGREE = 2

@@ -5,12 +5,12 @@ from typing import Protocol
 
 import numpy as np
 
-from dolfinx_recovery._base.patches import Patches
-from dolfinx_recovery._base.reference import quadrature
-from dolfinx_recovery.recovery.fit import Fit, Samples
-from dolfinx_recovery.recovery.layout import Layout, VertexPatches
-from dolfinx_recovery.recovery.matrix import Rows
-from dolfinx_recovery.recovery.nodes import Nodes
+from dolfinx_recovery._base.mesh.patches import Patches
+from dolfinx_recovery._base.mesh.reference import quadrature
+from dolfinx_recovery.recovery.fit.least_squares import Fit, Samples
+from dolfinx_recovery.recovery.fit.matrix import Rows
+from dolfinx_recovery.recovery.fit.nodes import Nodes
+from dolfinx_recovery.recovery.fit.patch_growth import Layout, VertexPatches
 
 
 class Operator(Protocol):

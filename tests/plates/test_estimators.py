@@ -7,7 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_recovery import Plate, plate_estimate, recover_deflection, recover_moment
-from dolfinx_recovery._base.solvers import solve_forms
+from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes, plates
 from support.plates import bending, hessian
 

@@ -6,7 +6,7 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad, inner, pi, sin
 
-from dolfinx_recovery._base.solvers import solve_forms
+from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support.meshes import integrate
 
 DIRICHLET, NEUMANN, ROBIN = 1, 2, 3

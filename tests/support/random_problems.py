@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery._base.solvers import solve_forms
+from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes
 from support.problems import DIRICHLET, NEUMANN, ROBIN, Manufactured, interpolate
 

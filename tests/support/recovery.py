@@ -12,7 +12,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.mesh import reference
 from support import meshes
 
 

@@ -1,7 +1,7 @@
 /* Run a program from translation.py on a chunk of cells. A register holds a vector for each point,
  * or just one if its value is the same at all points. */
 #include "dense.h"
-#include "functions.h"
+#include "elementary.h"
 
 /* In the order of `Op`. */
 enum {
@@ -40,7 +40,7 @@ INLINE void combine(vec *restrict out, int points, const double *table, const ve
   for (int q = 0; sum && q < points; q++) out[q] += dofs[0];
 }
 
-/* A function of functions.h at each point, and the C library's beyond the limit. */
+/* A function of elementary.h at each point, and the C library's beyond the limit. */
 INLINE void elementary(vec *restrict out, int points, const vec *x, vec (*fast)(vec), double limit,
                        double (*slow)(double)) {
   mask inside = splat(0) == 0;

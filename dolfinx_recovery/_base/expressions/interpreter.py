@@ -6,9 +6,9 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base import compat
-from dolfinx_recovery._base.formulas.translation import Step, Translation
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import BATCH
+from dolfinx_recovery._base.expressions.translation import Step, Translation
+from dolfinx_recovery._base.mesh.patches import BATCH
+from dolfinx_recovery._base.native.loader import Kernels
 
 
 class Formula:

@@ -9,10 +9,10 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from dolfinx_recovery._base.compiler import cache_folder
-from dolfinx_recovery._base.formulas.formula import Formula
-from dolfinx_recovery._base.formulas.translation import Untranslatable
-from dolfinx_recovery._base.patches import chunks_of
+from dolfinx_recovery._base.expressions.interpreter import Formula
+from dolfinx_recovery._base.expressions.translation import Untranslatable
+from dolfinx_recovery._base.mesh.patches import chunks_of
+from dolfinx_recovery._base.native.compiler import cache_folder
 
 _UNIFORM = (ufl.classes.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
 

@@ -8,7 +8,7 @@ import basix
 from ufl import classes
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from dolfinx_recovery._base.geometry import Geometry
+from dolfinx_recovery._base.mesh.geometry import Geometry
 
 Expr = Any
 

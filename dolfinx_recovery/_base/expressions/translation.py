@@ -16,7 +16,7 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.domain import extract_unique_domain
 
 from dolfinx_recovery._base import compat
-from dolfinx_recovery._base.symbolic import whole_exponent
+from dolfinx_recovery._base.expressions.symbolic import whole_exponent
 
 Op = enum.IntEnum(
     "Op",
@@ -46,7 +46,17 @@ _DIRECT = {
     classes.Exp: Op.EXP,
 }
 _SWAPPED = {classes.GT: Op.LESS, classes.GE: Op.AT_MOST}
-_LIBRARY = ["Ln", "Tan", "Acos", "Asin", "Atan", "Cosh", "Sinh", "Tanh", "Erf"]  # as in formula.c
+_LIBRARY = [
+    "Ln",
+    "Tan",
+    "Acos",
+    "Asin",
+    "Atan",
+    "Cosh",
+    "Sinh",
+    "Tanh",
+    "Erf",
+]  # as in interpreter.c
 
 
 class Untranslatable(Exception):

@@ -12,12 +12,12 @@ import numpy as np
 import ufl
 
 from dolfinx_recovery._base.collective import anywhere, reduce
-from dolfinx_recovery._base.forms.controls import Controls, controls_for
+from dolfinx_recovery._base.expressions.symbolic import Expr, is_nonnegative, is_zero
+from dolfinx_recovery._base.forms.bernstein import Controls, controls_for
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.terms import NONLINEAR
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.symbolic import Expr, is_nonnegative, is_zero
+from dolfinx_recovery._base.native.loader import Kernels
 
 
 class Flag(enum.IntFlag):

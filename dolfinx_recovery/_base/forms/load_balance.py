@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_recovery._base.collective import anywhere, total
+from dolfinx_recovery._base.expressions.symbolic import is_zero
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.projection import Projection, load_rule
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.pieces import FloatingPieces
-from dolfinx_recovery._base.symbolic import is_zero
+from dolfinx_recovery._base.mesh.pieces import FloatingPieces
 
 
 class UnbalancedError(ValueError):

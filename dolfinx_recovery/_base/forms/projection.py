@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
-from dolfinx_recovery._base import reference
+from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.symbolic import Expr
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.native.loader import Kernels
 
 
 class Projection:

@@ -12,15 +12,15 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.checks import check_tags
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.compat import TAGS_REACH_INSIDE
+from dolfinx_recovery._base.expressions.sampling import Sampler
+from dolfinx_recovery._base.expressions.symbolic import Expr, substitute
 from dolfinx_recovery._base.forms.terms import Integrand, Term
 from dolfinx_recovery._base.forms.validation import INSTEAD
-from dolfinx_recovery._base.halo import Halo, cell_entities
-from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery._base.symbolic import Expr, substitute
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 
 
 @dataclass(frozen=True, eq=False)

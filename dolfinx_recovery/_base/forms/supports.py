@@ -11,9 +11,9 @@ from dolfinx import fem
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, largest, together
 from dolfinx_recovery._base.forms.validation import same_space
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.patches import pairs_where
-from dolfinx_recovery._base.star import Star
+from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.mesh.patches import pairs_where
+from dolfinx_recovery._base.mesh.star import Star
 
 # Iterative solvers meet boundary values only to their tolerance. Below this share of the
 # solution's size, a gap is taken for that and counted as error; above it, for a mistake.

@@ -14,14 +14,14 @@ from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.symbolic import (
+from dolfinx_recovery._base.expressions.symbolic import (
     Expr,
     contains,
     is_affine,
     is_zero,
     substitute,
 )
+from dolfinx_recovery._base.mesh import reference
 
 NONLINEAR = "The equation is nonlinear in the unknown."
 CONVECTION = "The form has a convection term, so it is not symmetric."

@@ -11,7 +11,7 @@ from ufl import classes
 
 from dolfinx_recovery._base.checks import check_function, describe
 from dolfinx_recovery._base.compat import unwrapped
-from dolfinx_recovery._base.symbolic import terminals
+from dolfinx_recovery._base.expressions.symbolic import terminals
 
 _CELLS = ("triangle", "tetrahedron", "quadrilateral", "hexahedron")
 INSTEAD = "recover_field and recovery_estimate need no form, and do serve it."

@@ -14,15 +14,15 @@ from ufl.algorithms import expand_derivatives
 
 from dolfinx_recovery._base.checks import check_function, communicator
 from dolfinx_recovery._base.collective import together
+from dolfinx_recovery._base.expressions.sampling import compile_form
+from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero, polynomial_degree
 from dolfinx_recovery._base.forms import validation
 from dolfinx_recovery._base.forms.regions import find_regions
 from dolfinx_recovery._base.forms.supports import Supports
 from dolfinx_recovery._base.forms.terms import Integrand, Term, read_terms
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.geometry import Geometry
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.sampling import compile_form
-from dolfinx_recovery._base.symbolic import Expr, is_zero, polynomial_degree
+from dolfinx_recovery._base.mesh.geometry import Geometry
+from dolfinx_recovery._base.mesh.halo import Halo
 
 CURVED = "The mesh has curved cells, and the distance to the true domain is not bounded."
 WARPED = "The mesh has hexahedra whose faces are not flat."

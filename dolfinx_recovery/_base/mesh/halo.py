@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
 
-from dolfinx_recovery._base import patches
-from dolfinx_recovery._base.star import Channel, Star
+from dolfinx_recovery._base.mesh import patches
+from dolfinx_recovery._base.mesh.star import Channel, Star
 
 _NOWHERE = np.empty((0, 2), dtype=np.int32)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.geometry import Geometry
+from dolfinx_recovery._base.mesh.geometry import Geometry
 
 
 def check_orientation(geometry: Geometry) -> None:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_recovery._base.kernels import Kernels
+from dolfinx_recovery._base.native.loader import Kernels
 
 BATCH = 8  # as in lanes.h
 _CHUNK_VALUES = 2**16  # half a megabyte

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dolfinx_recovery._base.collective import anywhere, reduce
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.patches import label_pieces
+from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.mesh.patches import label_pieces
 
 
 class FloatingPieces:

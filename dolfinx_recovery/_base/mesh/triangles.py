@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx.mesh import CellType, Mesh
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.geometry import Geometry
-from dolfinx_recovery._base.halo import cell_entities
+from dolfinx_recovery._base.mesh.geometry import Geometry
+from dolfinx_recovery._base.mesh.halo import cell_entities
 
 EDGES = np.array([[1, 2], [0, 2], [0, 1]])
 """The first and last vertex of each edge of a cell, as in Basix."""

@@ -13,7 +13,7 @@ import cffi
 import numpy as np
 
 from dolfinx_recovery._base.collective import together
-from dolfinx_recovery._base.compiler import shared_library
+from dolfinx_recovery._base.native.compiler import shared_library
 
 _PROTOTYPE = re.compile(r"^KERNEL\s+(\w+)\s+(\w+)\(([^)]*)\)", re.MULTILINE)
 _COMMENT = re.compile(r"/\*.*?\*/", re.DOTALL)

@@ -15,8 +15,8 @@ from dolfinx.fem import petsc
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, together
+from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.sampling import compile_form
 
 MULTIGRID = {
     "ksp_type": "cg",

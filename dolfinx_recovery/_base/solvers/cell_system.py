@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_recovery._base.cg import ConjugateGradients, Stop
 from dolfinx_recovery._base.collective import total
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import BATCH
-from dolfinx_recovery._base.star import Star
+from dolfinx_recovery._base.mesh.patches import BATCH
+from dolfinx_recovery._base.mesh.star import Star
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery._base.solvers.cg import ConjugateGradients, Stop
 
 Fitted = Callable[[np.ndarray], np.ndarray]
 """Gives the dofs on a run of cells that starts at a multiple of `BATCH`."""

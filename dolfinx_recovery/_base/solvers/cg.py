@@ -12,9 +12,9 @@ from mpi4py import MPI
 import numpy as np
 
 from dolfinx_recovery._base.collective import total
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import BATCH
-from dolfinx_recovery._base.star import Star
+from dolfinx_recovery._base.mesh.patches import BATCH
+from dolfinx_recovery._base.mesh.star import Star
+from dolfinx_recovery._base.native.loader import Kernels
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,15 @@ from basix import CellType
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
-from dolfinx_recovery._base import reference
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.expressions.sampling import Sampler
+from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero
 from dolfinx_recovery._base.forms.coefficients import reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.patches import pairs_where
-from dolfinx_recovery._base.sampling import Sampler
-from dolfinx_recovery._base.symbolic import Expr, is_zero
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.patches import pairs_where
 
 _HIGHEST = 12
 

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from dolfinx_recovery._base.collective import reduce
-from dolfinx_recovery.equilibration.equilibration import Equilibrated, Equilibration
-from dolfinx_recovery.equilibration.means import Outflows, absorb
+from dolfinx_recovery.bounds.cell_means import Outflows, absorb
+from dolfinx_recovery.equilibration.equilibrator import Equilibrated, Equilibration
 
 
 class Terms:

@@ -13,10 +13,10 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery.recovery.cover import Cover, adjugate
-from dolfinx_recovery.recovery.expressions import sample
-from dolfinx_recovery.recovery.fit import Samples, Sums
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery.recovery.field_values import sample
+from dolfinx_recovery.recovery.fit.least_squares import Samples, Sums
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover, adjugate
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@
 
 enum { UNKNOWNS = MODES * WIDTH, BLOCK = 8 };
 
-/* Members as in `Samples` and `Targets` of fit.py. */
+/* Members as in `Samples` and `Targets` of least_squares.py. */
 typedef struct {
   const double *points, *weights, *directions;
   const int32_t *sites, *rules;

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from dolfinx_recovery._base.collective import largest, total, warn
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import BATCH, Patches
-from dolfinx_recovery.recovery import lists
-from dolfinx_recovery.recovery.cover import REACH
-from dolfinx_recovery.recovery.layout import Group, Layout, Targets
-from dolfinx_recovery.recovery.matrix import Rows
-from dolfinx_recovery.recovery.placement import Placement
+from dolfinx_recovery._base.mesh.patches import BATCH, Patches
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.recovery.fit import ragged
+from dolfinx_recovery.recovery.fit.matrix import Rows
+from dolfinx_recovery.recovery.fit.patch_growth import Group, Layout, Targets
+from dolfinx_recovery.recovery.fit.placement import Placement
+from dolfinx_recovery.recovery.fit.reachable_cells import REACH
 
 # A fit is well determined if no monomial is nearer than this, in the mean square over the samples,
 # to a sum of those before it. The patch is scaled first, so that the monomials are of order one.
@@ -78,7 +78,7 @@ class _Stage:
         self.degrees = np.empty(len(centres), dtype=np.int8)
 
     def part(self, which: np.ndarray, last: bool) -> "_Stage":
-        return _Stage(self.centres[which], lists.take(self.samples, which), last)
+        return _Stage(self.centres[which], ragged.take(self.samples, which), last)
 
     def arguments(self) -> dict[str, Any]:
         return ({"tolerance": _DETERMINED} if self.last else {}) | {
@@ -185,7 +185,7 @@ class Fit:
         """Fit on a group's patches, and again on larger ones where a fit is not well determined."""
         stages = []
         while len(group.centres) > 0:
-            samples = lists.unite(group.cells, self._samples.cells, self._samples.count)
+            samples = ragged.unite(group.cells, self._samples.cells, self._samples.count)
             stages.append(_Stage(group.centres, samples))
             self._run(stages[-1], values, result)
             failed = np.flatnonzero(stages[-1].degrees < self._degree)
@@ -233,9 +233,9 @@ class Fit:
         )
 
     def _linearise(self, stage: _Stage) -> Rows:
-        nodes = lists.take(self._targets.lists, stage.centres)
+        nodes = ragged.take(self._targets.lists, stage.centres)
         counts = np.diff(nodes.offsets)
-        columns = lists.take(stage.samples, np.repeat(np.arange(len(counts)), counts))
+        columns = ragged.take(stage.samples, np.repeat(np.arange(len(counts)), counts))
         weights = np.empty((len(columns.entries), self._outputs))
         self._kernels.linearise(
             **stage.arguments(),

@@ -7,8 +7,8 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from dolfinx_recovery._base.patches import Patches
-from dolfinx_recovery.recovery.nodes import Nodes, Source
+from dolfinx_recovery._base.mesh.patches import Patches
+from dolfinx_recovery.recovery.fit.nodes import Nodes, Source
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.halo import Numbering
-from dolfinx_recovery._base.star import Star
-from dolfinx_recovery.recovery.cover import Cover
-from dolfinx_recovery.recovery.placement import Placement
+from dolfinx_recovery._base.mesh.halo import Numbering
+from dolfinx_recovery._base.mesh.star import Star
+from dolfinx_recovery.recovery.fit.placement import Placement
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover
 
 
 class Nodes:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dolfinx_recovery._base.patches import Patches
-from dolfinx_recovery._base.reference import lagrange
-from dolfinx_recovery.recovery import lists
-from dolfinx_recovery.recovery.cover import Cover
-from dolfinx_recovery.recovery.placement import Placement
+from dolfinx_recovery._base.mesh.patches import Patches
+from dolfinx_recovery._base.mesh.reference import lagrange
+from dolfinx_recovery.recovery.fit import ragged
+from dolfinx_recovery.recovery.fit.placement import Placement
+from dolfinx_recovery.recovery.fit.reachable_cells import Cover
 
 _TIE = 1.001  # distances within this factor count as equal, so that rounding decides nothing
 
@@ -56,7 +56,7 @@ class Layout:
 
     def grown(self, group: Group, which: np.ndarray) -> Group:
         """Some patches of a group, with one more layer of cells."""
-        cells = self._add_layer(lists.take(group.cells, which), group.reach)
+        cells = self._add_layer(ragged.take(group.cells, which), group.reach)
         return Group(group.centres[which], cells, group.reach + 1)
 
     def _add_layer(self, cells: Patches, reach: int) -> Patches:
@@ -71,10 +71,10 @@ class Layout:
         return Patches(self._corners.offsets, self._corners.entries // self._vertices.shape[1])
 
     def _vertices_of(self, cells: Patches) -> Patches:
-        return lists.unite(cells, self._vertices, len(self._owned))
+        return ragged.unite(cells, self._vertices, len(self._owned))
 
     def _cells_round(self, vertices: Patches) -> Patches:
-        return lists.unite(vertices, self._around, len(self._vertices))
+        return ragged.unite(vertices, self._around, len(self._vertices))
 
 
 class VertexPatches(Layout):
@@ -87,19 +87,19 @@ class VertexPatches(Layout):
     def groups(self) -> Iterator[Group]:
         """The patches of interior vertices, and those of boundary vertices by their reach."""
         cell, count = self.cover.geometry.cell_type, len(self._owned)
-        interior = lists.find_interior(cell, self._vertices, count)
+        interior = ragged.find_interior(cell, self._vertices, count)
         mine = self._owned & (np.diff(self._corners.offsets) > 0)
         yield self._plain(np.flatnonzero(mine & interior).astype(np.int32))
 
         centres = np.flatnonzero(mine & ~interior).astype(np.int32)
-        near = lists.rows_of(centres[:, None])
+        near = ragged.rows_of(centres[:, None])
         for reach in (2, 3):
             near = self._vertices_of(self._cells_round(near))
             seeds = self._own_and_nearest(centres, near, interior)
             found = np.diff(seeds.offsets) > 1
-            cells = self._cells_round(lists.take(seeds, np.flatnonzero(found)))
+            cells = self._cells_round(ragged.take(seeds, np.flatnonzero(found)))
             yield Group(centres[found], cells, reach)
-            centres, near = centres[~found], lists.take(near, np.flatnonzero(~found))
+            centres, near = centres[~found], ragged.take(near, np.flatnonzero(~found))
         yield self._plain(centres)
 
     def targets(self, nodes: Placement) -> Targets:
@@ -117,10 +117,10 @@ class VertexPatches(Layout):
         )
         distances = np.where(interior[near.entries], np.linalg.norm(x - origin, axis=1), np.inf)
         least = np.repeat(np.minimum.reduceat(distances, near.offsets[:-1]), sizes)
-        return lists.keep(near, (near.entries == own) | (distances < _TIE * least))
+        return ragged.keep(near, (near.entries == own) | (distances < _TIE * least))
 
     def _plain(self, centres: np.ndarray) -> Group:
-        return Group(centres, lists.take(self._around, centres), 1)
+        return Group(centres, ragged.take(self._around, centres), 1)
 
 
 class CellPatches(Layout):
@@ -134,14 +134,14 @@ class CellPatches(Layout):
 
     def groups(self) -> Iterator[Group]:
         """All the patches."""
-        yield Group(self._cells, self._add_layer(lists.rows_of(self._cells[:, None]), 0), 1)
+        yield Group(self._cells, self._add_layer(ragged.rows_of(self._cells[:, None]), 0), 1)
 
     def targets(self, nodes: Placement) -> Targets:
         """Each cell's own nodes."""
-        return Targets(lists.rows_of(nodes.cells), np.ones(nodes.cells.size), nodes.points)
+        return Targets(ragged.rows_of(nodes.cells), np.ones(nodes.cells.size), nodes.points)
 
     def _add_layer(self, cells: Patches, reach: int) -> Patches:
         # Layers across facets are small, but too slow to lead out of a corner.
         if reach < 2:
-            return lists.unite(cells, self._near, len(self._near))
+            return ragged.unite(cells, self._near, len(self._near))
         return super()._add_layer(cells, reach)

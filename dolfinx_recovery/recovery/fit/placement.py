@@ -4,9 +4,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import Patches
-from dolfinx_recovery.recovery.lists import running_sum
+from dolfinx_recovery._base.mesh.patches import Patches
+from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.recovery.fit.ragged import running_sum
 
 
 def load_kernels(comm: MPI.Comm) -> Kernels:

@@ -5,8 +5,8 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from dolfinx_recovery._base.kernels import Kernels
-from dolfinx_recovery._base.patches import Patches
+from dolfinx_recovery._base.mesh.patches import Patches
+from dolfinx_recovery._base.native.loader import Kernels
 
 
 def load_kernels(comm: MPI.Comm = MPI.COMM_SELF) -> Kernels:

@@ -7,11 +7,11 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.geometry import Geometry
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.patches import label_pieces
-from dolfinx_recovery.recovery import lists, placement
-from dolfinx_recovery.recovery.placement import Placement
+from dolfinx_recovery._base.mesh.geometry import Geometry
+from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.mesh.patches import label_pieces
+from dolfinx_recovery.recovery.fit import placement, ragged
+from dolfinx_recovery.recovery.fit.placement import Placement
 
 REACH = 4  # no patch grows beyond this many layers of cells
 
@@ -35,7 +35,7 @@ class Cover:
         self.divided = labels is not None or cuts is not None
         self.geometry, self.halo = Geometry(mesh), Halo(mesh, REACH)
         self._labels, self._cuts = labels, cuts
-        lists.load_kernels(self.comm)
+        ragged.load_kernels(self.comm)
         self._placing = placement.load_kernels(self.comm)
         nodes = self.halo.number(self.geometry.nodes, mesh.geometry.index_map())
         self._nodes, self._x = nodes.cells, nodes.star.extend(self.geometry.points)
@@ -68,7 +68,7 @@ class Cover:
             links[..., facet] = np.where(same.any(axis=2), position, -1)
         firsts = label_pieces(links.reshape(cells.size, links.shape[2]))
         is_first = firsts == np.arange(cells.size)
-        split = lists.running_sum(is_first)[firsts].reshape(cells.shape)
+        split = ragged.running_sum(is_first)[firsts].reshape(cells.shape)
         return split, cells.ravel()[is_first] < roots
 
     def corner_points(self, corners: np.ndarray) -> np.ndarray:

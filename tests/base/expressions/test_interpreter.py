@@ -6,10 +6,10 @@ import pytest
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery._base import reference
-from dolfinx_recovery._base.formulas.formula import Formula
-from dolfinx_recovery._base.formulas.translation import Untranslatable
-from dolfinx_recovery._base.sampling import Sampler
+from dolfinx_recovery._base.expressions.interpreter import Formula
+from dolfinx_recovery._base.expressions.sampling import Sampler
+from dolfinx_recovery._base.expressions.translation import Untranslatable
+from dolfinx_recovery._base.mesh import reference
 from support import meshes
 
 

@@ -11,7 +11,7 @@ from dolfinx import fem
 from ufl import dot, ds, dx, grad, inner
 
 from dolfinx_recovery import Diffusion, GuaranteedEstimator, guaranteed_estimate
-from dolfinx_recovery._base.solvers import solve_forms
+from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes
 from support.problems import Manufactured, all_three, interpolate, kim, sines
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from dolfinx import fem
 
-from dolfinx_recovery._base.halo import Halo
-from dolfinx_recovery._base.patches import BATCH, Patches
+from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.mesh.patches import BATCH, Patches
 from support import meshes
 
 pytestmark = pytest.mark.parallel

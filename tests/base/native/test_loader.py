@@ -10,7 +10,7 @@ from support import launch
 JOB = """
 from mpi4py import MPI
 import numpy as np
-from dolfinx_recovery._base import patches
+from dolfinx_recovery._base.mesh import patches
 try:
     patches.load_kernels(MPI.COMM_WORLD)
     labels = patches.label_pieces(np.array([[1], [0], [-1]], dtype=np.int32))

@@ -7,7 +7,7 @@ from dolfinx import fem
 from ufl import dot, grad
 
 from dolfinx_recovery import Diffusion, guaranteed_estimate
-from dolfinx_recovery._base.solvers import solve_forms
+from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes
 from support.problems import ROBIN, Manufactured, kim, l_shape_error, sines
 

@@ -1,0 +1,1 @@
+"""Geometry, reference cells, patches, and the halo that completes them across ranks."""

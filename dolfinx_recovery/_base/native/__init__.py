@@ -1,0 +1,1 @@
+"""Compile and call C. The headers here serve every kernel."""

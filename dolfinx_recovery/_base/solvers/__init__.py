@@ -1,0 +1,1 @@
+"""Matrix-free CG on sums over cells, and solves with assembled PETSc matrices."""

@@ -1,0 +1,1 @@
+"""The family of scalar reaction-diffusion equations with Lagrange elements."""

@@ -1,0 +1,1 @@
+"""The one patch fit: its patches, samples, targets and kernel."""
