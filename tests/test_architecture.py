@@ -17,10 +17,11 @@ BELOW = {
     "equilibration": {"_base", "bounds"},
     "bounds": {"_base", "equilibration", "estimate"},
     "recovery": {"_base", "estimate"},
-    "adaptivity": {"_base", "estimate"},
+    "adaptivity": {"_base", "bounds", "estimate"},
     "implicit": {"_base", "estimate", "recovery"},
     "plates": {"_base", "estimate", "problems", "recovery"},
     "plot": {"_base", "adaptivity"},
+    "output": {"_base", "adaptivity", "estimate"},
 }
 BOUND = "equation, uh, bcs=(), *, space='RT', iterations=None"
 SIGNATURES = {
@@ -48,19 +49,42 @@ SIGNATURES = {
     "adapt": "solve, mesh, *, tags=(), tolerance=0.0, fraction=0.5, strategy='doerfler', "
     "max_steps=50, max_cells=None, progress=None",
 }
+PLOTS = {
+    "field": "function, ax=None",
+    "mesh": "mesh, ax=None",
+    "convergence": "adaptation, ax=None",
+}
 RESULTS = {"Estimate", "GoalEstimate", "Refinement", "Adaptation"}
 
 
-def test_released_names_are_all_that_is_exported():
-    assert set(dolfinx_recovery.__all__) == {*SIGNATURES, *RESULTS}
-    assert set(dolfinx_recovery.plot.__all__) == {"field", "mesh", "convergence"}
+def keeps(function, released):
+    """Whether `function` has the `released` parameters, and beyond them only optional keywords."""
+    old = inspect.signature(eval(f"lambda {released}: None")).parameters
+    new = inspect.signature(function).parameters.values()
+    rest = [p for p in new if p.name in old or p.kind != p.KEYWORD_ONLY or p.default is p.empty]
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in rest])
+    return str(bare) == f"({released})"
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
+def test_released_names_stay():
+    assert set(dolfinx_recovery.__all__) >= {*SIGNATURES, *RESULTS}
+    assert set(dolfinx_recovery.plot.__all__) >= set(PLOTS)
+
+
+@pytest.mark.parametrize("name", [*SIGNATURES, *PLOTS])
 def test_released_signatures_stay(name):
-    parameters = inspect.signature(getattr(dolfinx_recovery, name)).parameters.values()
-    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters])
-    assert str(bare) == f"({SIGNATURES[name]})"
+    module = dolfinx_recovery.plot if name in PLOTS else dolfinx_recovery
+    assert keeps(getattr(module, name), (SIGNATURES | PLOTS)[name])
+
+
+def test_only_optional_keywords_may_join_a_signature():
+    released = "a, b=1, *, c=2"
+    assert keeps(lambda a, b=1, *, new=None, c=2: None, released)
+    assert not keeps(lambda a, b=1, *, c=2, new: None, released)
+    assert not keeps(lambda a, new=None, b=1, *, c=2: None, released)
+    assert not keeps(lambda a, b=1, *, c=3: None, released)
+    assert not keeps(lambda a, *, b=1, c=2: None, released)
+    assert not keeps(lambda a, b=1: None, released)
 
 
 def test_imports_point_down():
