@@ -9,6 +9,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
+from ufl.domain import extract_domains
 
 from dolfinx_recovery._base.compat import unwrapped
 
@@ -35,6 +37,20 @@ def check_mesh(mesh: Any) -> None:
             f"{mesh.geometry.x.dtype} meshes are not supported: create the mesh with "
             "dtype=np.float64."
         )
+
+
+def same_mesh(one: Mesh, other: Mesh) -> bool:
+    """Equal UFL domains do not show this, since several meshes can be made from one `ufl.Mesh`."""
+    return unwrapped(one) is unwrapped(other)
+
+
+def lives_on(expression: Any, mesh: Mesh) -> bool:
+    """Whether a UFL expression or form has no Function and no geometry of another mesh."""
+    functions = [f for f in extract_coefficients(expression) if isinstance(f, fem.Function)]
+    domains = extract_domains(expression)
+    return all(domain == mesh.ufl_domain() for domain in domains) and all(
+        same_mesh(function.function_space.mesh, mesh) for function in functions
+    )
 
 
 def check_function(function: Any, name: str) -> None:

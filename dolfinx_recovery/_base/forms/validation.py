@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 
-from dolfinx_recovery._base.checks import check_function, describe
+from dolfinx_recovery._base.checks import check_function, describe, same_mesh
 from dolfinx_recovery._base.compat import unwrapped
 from dolfinx_recovery._base.expressions.symbolic import terminals
 
@@ -118,7 +118,7 @@ def _check_leaf(leaf: Any, space: fem.FunctionSpace) -> None:
             )
     elif isinstance(leaf, ufl.Coefficient):
         check_function(leaf, f"the coefficient {leaf}")
-        if leaf.function_space.mesh.ufl_domain() != space.ufl_domain():
+        if not same_mesh(leaf.function_space.mesh, space.mesh):
             raise ValueError(
                 f"the coefficient {leaf} belongs to another mesh: interpolate it to the mesh of uh."
             )
