@@ -1,5 +1,6 @@
 """What every estimator returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
@@ -13,13 +14,16 @@ class Estimate:
     Attributes:
         total: The estimate. Its square is the sum of the squared indicators.
         indicators: DG0 Function with one non-negative value a cell.
-        guaranteed: Whether ``total`` is a proven upper bound, up to rounding and the quadrature
-            of non-polynomial data.
+        guaranteed: Whether ``total`` is a proven upper bound, up to rounding.
         reasons: Why it is not, as sentences. Empty when it is guaranteed.
         parts: The size of each contribution to ``total``, by name.
         flux: The equilibrated flux, if the method has one.
         error: The error as a function, if the method has one.
         lower: A proven lower bound, if one was asked for and can be proven.
+        relative: ``total`` over the size of the solution, or ``None`` if that is zero or unknown.
+            The size is the norm of ``a^(1/2) grad(uh)`` for an error in energy, ``abs(value)`` for
+            a goal, and the raw field's norm for a recovery estimate.
+        rate: The order in ``h`` at which ``total`` falls for a smooth solution, if it is known.
     """
 
     total: float
@@ -30,10 +34,13 @@ class Estimate:
     flux: fem.Function | None = None
     error: fem.Function | None = None
     lower: float | None = None
+    relative: float | None = None
+    rate: int | None = None
 
     def __repr__(self) -> str:
         status = "guaranteed" if self.guaranteed else "not guaranteed"
-        lines = [f"{type(self).__name__}: {self._headline()} ({status})"]
+        share = "" if self.relative is None else f", or {_percent(self.relative)}"
+        lines = [f"{type(self).__name__}: {self._headline()}{share} ({status})"]
         lines += [f"  {name:<12} {value:.4e}" for name, value in self.parts.items()]
         lines += [f"  - {reason}" for reason in self.reasons]
         return "\n".join(lines)
@@ -57,3 +64,12 @@ class GoalEstimate(Estimate):
 
     def _headline(self) -> str:
         return f"{self.value:.12g} +/- {self.total:.2e}"
+
+
+def relative_to(size: float, total: float) -> float | None:
+    """`Estimate.relative`, given the size of the solution."""
+    return float(total / size) if 0 < size < math.inf else None
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.0f}%" if 1 <= share < 1e4 else f"{100 * share:.3g}%"

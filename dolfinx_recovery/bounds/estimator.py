@@ -18,7 +18,7 @@ from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.upper_bound import Bound
 from dolfinx_recovery.equilibration.equilibrator import Equilibration
-from dolfinx_recovery.estimate import Estimate
+from dolfinx_recovery.estimate import Estimate, relative_to
 
 
 def guaranteed_estimate(
@@ -148,6 +148,8 @@ def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Esti
         parts=bounds.parts,
         flux=bounds.flux,
         lower=None if bounds.lower is None else min(bounds.lower, upper),
+        relative=relative_to(bound.form.gradient_norm(), upper),
+        rate=bound.form.degree,
     )
 
 

@@ -20,7 +20,7 @@ from dolfinx_recovery._base.functions import cell_space, indicators_from, real_f
 from dolfinx_recovery._base.solvers.assembled import direct_options, solve_forms
 from dolfinx_recovery.bounds.cell_means import ROUNDING
 from dolfinx_recovery.bounds.upper_bound import Bound, Bounds
-from dolfinx_recovery.estimate import GoalEstimate
+from dolfinx_recovery.estimate import GoalEstimate, relative_to
 
 NONLINEAR_GOAL = "The goal is nonlinear in the solution, and has been linearised."
 
@@ -100,6 +100,8 @@ def goal_estimate(
         reasons=tuple(dict.fromkeys(reasons)),
         parts={"primal": eta_u, "dual": eta_z},
         flux=forward.flux,
+        relative=relative_to(abs(value), width),
+        rate=2 * primal.degree,
         value=value,
         interval=(value - width, value + width),
     )

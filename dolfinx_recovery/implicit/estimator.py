@@ -11,7 +11,7 @@ from dolfinx_recovery._base.forms.coefficients import Coefficients
 from dolfinx_recovery._base.forms.load_balance import Balance
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
-from dolfinx_recovery.estimate import Estimate
+from dolfinx_recovery.estimate import Estimate, relative_to
 from dolfinx_recovery.implicit.local_problems import solve_local_problems
 from dolfinx_recovery.implicit.neumann_data import BOUNDARY_DATA, neumann_data
 
@@ -61,5 +61,10 @@ def implicit_estimate(
     Balance(form, cells)  # the local problems are solvable even where the whole one is not
     total, indicators = indicators_from(cell_space(form.mesh), squares)
     return Estimate(
-        total=total, indicators=indicators, reasons=(NO_BOUND, *cells.reasons), error=error
+        total=total,
+        indicators=indicators,
+        reasons=(NO_BOUND, *cells.reasons),
+        error=error,
+        relative=relative_to(form.gradient_norm(), total),
+        rate=form.degree,
     )

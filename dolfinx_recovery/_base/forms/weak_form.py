@@ -3,9 +3,12 @@
 import copy
 import dataclasses
 import functools
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -13,14 +16,15 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_recovery._base.checks import check_function, communicator
-from dolfinx_recovery._base.collective import together
+from dolfinx_recovery._base.collective import reduce, together, total
 from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero, polynomial_degree
 from dolfinx_recovery._base.forms import validation
-from dolfinx_recovery._base.forms.regions import find_regions
+from dolfinx_recovery._base.forms.regions import RegionSampler, find_regions
 from dolfinx_recovery._base.forms.supports import Supports
 from dolfinx_recovery._base.forms.terms import Integrand, Term, read_terms
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo
 
@@ -122,6 +126,23 @@ class WeakForm:
     def fallback_degree(self) -> int:
         """The least degree of quadrature for data that is not polynomial."""
         return 2 * self.degree + (4 if self.geometry.affine else 6)
+
+    def gradient_norm(self) -> float:
+        """The norm of ``a^(1/2) grad(uh)``: a size that does not depend on the solution's level."""
+        values, slope, energy = self.solution.x.array, ufl.grad(self.solution), 0.0
+        ends = [values.max(initial=-np.inf), -values.min(initial=np.inf)]
+        ends = reduce(self.comm, ends, MPI.MAX)
+        if ends.sum() <= 64 * np.finfo(float).eps * np.abs(ends).max():
+            return 0.0
+        for region in self.cell_regions:
+            if is_zero(density := ufl.dot(region.integrand.diffusion * slope, slope)):
+                continue
+            degree = self.degree_of(density)
+            degree = degree if degree < np.inf else 2 * self.degree + 1
+            rule = reference.quadrature(region.cell_type, int(degree))
+            for _, samples in RegionSampler(region, density, rule.points, density=True).chunks():
+                energy += np.sum(samples[:, :, 0] @ rule.weights)
+        return math.sqrt(abs(total(self.comm, energy)))
 
     def residual(self, v: Expr) -> fem.Form:
         """``F(uh; v)``, with exact quadrature for polynomial data."""
