@@ -15,7 +15,13 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_arguments, extract_coefficients
 
-from dolfinx_recovery._base.checks import check_function, check_mesh, communicator, describe
+from dolfinx_recovery._base.checks import (
+    check_function,
+    check_mesh,
+    communicator,
+    describe,
+    lives_on,
+)
 from dolfinx_recovery._base.collective import anywhere, together, total
 from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.mesh.geometry import Geometry
@@ -141,7 +147,7 @@ def _mesh_of(function: Any) -> Mesh:
             )
         for each in functions:
             check_function(each, "the field")
-        if len({each.function_space.mesh.ufl_domain() for each in functions}) > 1:
+        if not lives_on(function, functions[0].function_space.mesh):
             raise ValueError("the field's Functions are on different meshes: draw each alone.")
     return functions[0].function_space.mesh
 

@@ -54,17 +54,29 @@ def set_entries(matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray, values
 
 def linear_mesh(mesh: Mesh, x: np.ndarray) -> Mesh:
     """A mesh of straight simplices that shares a mesh's topology, with its nodes at ``x``."""
-    geometry, dim = mesh.geometry, mesh.topology.dim
-    element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(geometry.dim,))
-    # The C++ classes, since create_geometry takes another kind of element from 0.11 on.
-    linear = dolfinx.cpp.mesh.Geometry_float64(
-        geometry.index_map(),
-        np.ascontiguousarray(geometry_dofmap(mesh)[:, : dim + 1]),
-        unwrapped(dolfinx.fem.coordinate_element(element.basix_element)),
-        np.ascontiguousarray(x[:, : geometry.dim]),
-        geometry.input_global_indices,
+    geometry, element = mesh.geometry, mesh.ufl_domain().ufl_coordinate_element()
+    if element.degree > 1:  # another variant of degree 1 would have all forms compiled again
+        element = basix.ufl.element("Lagrange", mesh.basix_cell(), 1, shape=(geometry.dim,))
+    nodes = geometry_dofmap(mesh)[:, : mesh.topology.dim + 1]
+    return with_geometry(
+        mesh, element, geometry.index_map(), nodes, x, geometry.input_global_indices
     )
-    joined = dolfinx.cpp.mesh.Mesh_float64(mesh.comm, unwrapped(mesh.topology), linear)
+
+
+def with_geometry(
+    mesh: Mesh, element: Any, index_map: Any, nodes: np.ndarray, x: np.ndarray, numbers: Any
+) -> Mesh:
+    """A mesh that shares a mesh's topology, with other nodes, whose input ``numbers`` are given."""
+    # The C++ classes, since create_geometry takes another kind of element from 0.11 on.
+    geometry = dolfinx.cpp.mesh.Geometry_float64(
+        index_map,
+        np.array(nodes, order="C"),
+        unwrapped(dolfinx.fem.coordinate_element(element.basix_element)),
+        np.ascontiguousarray(x[:, : mesh.geometry.dim]),
+        numbers,
+    )
+    joined = dolfinx.cpp.mesh.Mesh_float64(mesh.comm, unwrapped(mesh.topology), geometry)
+    joined.name = mesh.name
     return Mesh(joined, ufl.Mesh(element))
 
 

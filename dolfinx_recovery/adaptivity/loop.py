@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_recovery._base.checks import check_count, communicator, describe
-from dolfinx_recovery._base.collective import anywhere, largest, together
+from dolfinx_recovery._base.checks import check_count, communicator, describe, same_mesh
+from dolfinx_recovery._base.collective import anywhere, largest, together, warn
 from dolfinx_recovery.adaptivity.cutting import too_small
 from dolfinx_recovery.adaptivity.marking import check_marking, mark
 from dolfinx_recovery.adaptivity.refinement import check_refinable, refine
 from dolfinx_recovery.estimate import Estimate
+
+_PATIENCE = 4
 
 
 class Step(NamedTuple):
@@ -64,6 +66,7 @@ def adapt(
     *,
     tags: Sequence[MeshTags] = (),
     tolerance: float = 0.0,
+    relative_tolerance: float = 0.0,
     fraction: float = 0.5,
     strategy: str = "doerfler",
     max_steps: int = 50,
@@ -78,6 +81,8 @@ def adapt(
         mesh: The first mesh, of straight triangles or tetrahedra.
         tags: Its tags, which are carried to each new mesh.
         tolerance: The absolute error to reach, in the estimate's norm.
+        relative_tolerance: The value of `Estimate.relative` to reach, such as 0.01 for 1%. The loop
+            stops when either tolerance is met.
         fraction: As for `mark`.
         strategy: As for `mark`.
         max_steps: The most calls of ``solve``.
@@ -95,7 +100,7 @@ def adapt(
     comm = communicator(mesh)
     with together(comm):
         check_marking(fraction, strategy)
-        _check_options(solve, tolerance, max_steps, max_cells)
+        _check_options(solve, tolerance, relative_tolerance, max_steps, max_cells)
     check_refinable(mesh, tags)
     shown = comm.rank == 0 and (_is_watched() if progress is None else progress)
 
@@ -109,8 +114,16 @@ def adapt(
         history.append(Step(_count_cells(mesh), float(estimate.total), seconds))
         if shown:
             print(_progress_line(history, estimate), flush=True)
+        # A solution can be zero on a mesh that is too coarse to see the load, but not for long.
+        if relative_tolerance and estimate.relative is None and len(history) == _PATIENCE:
+            warn(
+                "relative_tolerance has no effect: the estimate has no `relative`, since the size "
+                "of the solution is zero or unknown. Pass an absolute tolerance."
+            )
 
-        converged = not anywhere(comm, estimate.total > tolerance)
+        converged = not anywhere(
+            comm, estimate.total > _aim(estimate, tolerance, relative_tolerance)
+        )
         if converged or len(history) == max_steps:
             ending = "met the tolerance" if converged else "stopped at max_steps"
             break
@@ -132,13 +145,23 @@ def adapt(
     return Adaptation(mesh, tuple(tags), solution, estimate, converged, tuple(history), ending)
 
 
-def _check_options(solve: Any, tolerance: Any, max_steps: Any, max_cells: Any) -> None:
+def _aim(estimate: Estimate, tolerance: float, relative_tolerance: float) -> float:
+    """The total that would meet either tolerance."""
+    if not (relative_tolerance and estimate.relative):
+        return tolerance
+    return max(tolerance, relative_tolerance * estimate.total / estimate.relative)
+
+
+def _check_options(
+    solve: Any, tolerance: Any, relative: Any, max_steps: Any, max_cells: Any
+) -> None:
     if not callable(solve):
         raise TypeError(f"solve must be a function of the mesh, got {describe(solve)}.")
-    if not isinstance(tolerance, Real):
-        raise TypeError(f"tolerance must be a number, got {describe(tolerance)}.")
-    if not float(tolerance) >= 0:
-        raise ValueError(f"tolerance must be at least 0, got {tolerance}.")
+    for name, value in (("tolerance", tolerance), ("relative_tolerance", relative)):
+        if not isinstance(value, Real):
+            raise TypeError(f"{name} must be a number, got {describe(value)}.")
+        if not float(value) >= 0:
+            raise ValueError(f"{name} must be at least 0, got {value}.")
     check_count(max_steps, "max_steps", least=1)
     if max_cells is not None:
         check_count(max_cells, "max_cells", least=1)
@@ -153,7 +176,7 @@ def _unpack(result: Any, mesh: Mesh) -> tuple[Any, Estimate]:
             "solutions in one tuple."
         )
     solution, estimate = result
-    if estimate.indicators.function_space.mesh.ufl_domain() != mesh.ufl_domain():
+    if not same_mesh(estimate.indicators.function_space.mesh, mesh):
         raise ValueError(
             "solve returned an estimate on another mesh: make its spaces and forms on the mesh "
             "that it is called with."

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
-from dolfinx_recovery._base.checks import check_function
+from dolfinx_recovery._base.checks import check_function, same_mesh
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery.adaptivity.lineage import Lineage
@@ -63,7 +63,7 @@ def _hosts(lineage: Lineage, cells: np.ndarray, dim: int) -> np.ndarray:
 def check_transferable(function: Any, mesh: Mesh, name: str) -> None:
     """Require a Lagrange or DG Function on a mesh. Does not communicate."""
     check_function(function, name)
-    if function.function_space.mesh.ufl_domain() != mesh.ufl_domain():
+    if not same_mesh(function.function_space.mesh, mesh):
         raise ValueError(f"{name} belongs to another mesh: pass Functions of the mesh to refine.")
     element = function.ufl_element()
     if element.is_mixed or element.element_family != basix.ElementFamily.P:

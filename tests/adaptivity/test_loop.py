@@ -7,9 +7,11 @@ from dolfinx_recovery import Estimate, adapt
 from support import entities, meshes
 
 
-def estimate_from(mesh, values):
+def estimate_from(mesh, values, size=4):
     total = np.sqrt(mesh.comm.allreduce(values @ values))
-    return Estimate(total=total, indicators=entities.cell_function(mesh, values))
+    return Estimate(
+        total=total, indicators=entities.cell_function(mesh, values), relative=total / size
+    )
 
 
 def by_area(mesh, *tags):
@@ -28,6 +30,8 @@ def mesh():
     [
         ({"tolerance": 0.1, "max_steps": 3}, [8, 32, 128], "met the tolerance"),
         ({"tolerance": 1}, [8], "met the tolerance"),
+        ({"relative_tolerance": 0.05, "tolerance": 0.1}, [8, 32], "met the tolerance"),
+        ({"relative_tolerance": 0.01, "tolerance": 0.2}, [8, 32], "met the tolerance"),
         ({"max_steps": 2}, [8, 32], "max_steps"),
         ({"max_cells": 32}, [8, 32], "max_cells"),
     ],
@@ -42,6 +46,14 @@ def test_loop_stops_at_the_tolerance_or_a_limit_and_says_which(mesh, options, ce
     assert result.solution == (result.mesh, result.tags)
     assert entities.measures(result.mesh, result.tags[0]) == pytest.approx({1: 0.5})
     assert mesh.comm.allgather(result.history) == [result.history] * mesh.comm.size
+
+
+def test_a_relative_tolerance_without_a_size_is_not_met_and_warns(mesh):
+    def solve(mesh):
+        return None, Estimate(total=1.0, indicators=entities.cell_function(mesh, 1))
+
+    with pytest.warns(UserWarning, match="relative_tolerance has no effect"):
+        assert not adapt(solve, mesh, relative_tolerance=2, max_steps=4).converged
 
 
 def test_loop_stops_where_double_precision_ends(mesh):
@@ -88,7 +100,14 @@ def test_a_wrong_result_on_one_rank_raises_on_all(mesh):
 
 @pytest.mark.parametrize(
     "options",
-    [{"tolerance": -1}, {"fraction": 2}, {"strategy": "all"}, {"max_steps": 0}, {"max_cells": 0}],
+    [
+        {"tolerance": -1},
+        {"relative_tolerance": np.nan},
+        {"fraction": 2},
+        {"strategy": "all"},
+        {"max_steps": 0},
+        {"max_cells": 0},
+    ],
 )
 def test_bad_options_are_refused_before_the_first_solve(mesh, options):
     with pytest.raises(ValueError, match=next(iter(options))):

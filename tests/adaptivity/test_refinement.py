@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode
 
 from dolfinx_recovery import refine
+from dolfinx_recovery._base import compat
 from support import entities, meshes
 
 parallel = pytest.mark.parallel
@@ -226,6 +227,31 @@ def test_bad_input_on_one_rank_raises_on_all():
 def test_boxes_are_refused(cell):
     with pytest.raises(NotImplementedError, match="triangles or tetrahedra"):
         refine(meshes.build(*meshes.grid(cell, 2)), [0])
+
+
+@parallel
+def test_periodic_meshes_are_refused():
+    """A ring of cells, laid out flat, so that its seam has two places."""
+    angles = np.arange(12) * np.pi / 6
+    ring, k = np.column_stack([np.cos(angles), np.sin(angles)]), np.arange(12)
+    cells = np.r_[np.c_[k, k + 12, (k + 1) % 12 + 12], np.c_[k, (k + 1) % 12 + 12, (k + 1) % 12]]
+    mesh = meshes.build(np.r_[ring, 2 * ring], cells)
+    dofmap = fem.functionspace(mesh, ("DG", 1)).dofmap
+    z = mesh.geometry.x[compat.geometry_dofmap(mesh)] @ [1, 1j, 0]
+    turns = np.angle(z / z.mean(axis=1)[:, None]) + np.angle(z.mean(axis=1))[:, None]
+    x = np.empty((dofmap.list.size, 2))
+    x[dofmap.list] = np.stack([turns, abs(z)], axis=-1)
+    element, numbers = mesh.ufl_domain().ufl_coordinate_element(), np.arange(len(x))
+    flat = compat.with_geometry(mesh, element, dofmap.index_map, dofmap.list, x, numbers)
+    with pytest.raises(NotImplementedError, match="periodic"):
+        refine(flat, [])
+
+
+def test_a_function_of_another_mesh_with_the_same_domain_is_refused():
+    mesh = meshes.build(*meshes.simplices(1, 1))
+    other = dolfinx.mesh.Mesh(meshes.build(*meshes.simplices(3, 3))._cpp_object, mesh.ufl_domain())
+    with pytest.raises(ValueError, match="another mesh"):
+        refine(other, [0], functions=[entities.cell_function(mesh, 1)])
 
 
 def test_cells_at_the_end_of_double_precision_are_refused():
