@@ -76,13 +76,65 @@ KERNEL void find_defects(int64_t count, const double *raw, const double *loads,
   }
 }
 
-/* One patch a lane, each of `size` cells. */
+/* Add each cell's defects to the residual of the equations, whose tests are Lagrange's functions.
+ * hats[TESTS][corners] holds the hat functions at the nodes. */
+KERNEL void sum_defects(int64_t count, const double *defects, const int32_t *tests,
+                        int64_t corners, const double *hats, double *residual) {
+  for (int64_t i = 0; i < count * TESTS; i += TESTS) {
+    for (int t = 0; t < TESTS; t++) residual[tests[i + t]] += defects[i + t];
+    for (int v = 0; v < corners && corners < TESTS; v++) {
+      double others = 0;
+      for (int t = corners; t < TESTS; t++) others += hats[t * corners + v] * defects[i + t];
+      residual[tests[i + v]] -= others;
+    }
+  }
+}
+
+/* One patch a lane, each of `size` cells. Cell i is linked to no cell before from[i], which never
+ * decreases with i, so that elimination makes no link outside this envelope. */
 typedef struct {
   int size;
-  vec *links;  /* between cells i > j, packed; the diagonal is not used */
+  const int32_t *from, *rows;
+  vec *links;  /* between cells i > j, at rows[i] + j */
   vec *ground; /* the conductance from each cell to the outside */
   vec *source, *share;
 } Network;
+
+/* What the networks are made from. An entry of a patch is cell * TESTS + test. */
+typedef struct {
+  const int32_t *neighbours;
+  const double *links, *leaks;
+  const int8_t *on_facet;
+  double *defects;
+  int32_t *places; /* the position of each cell in the patch at hand */
+} Cells;
+
+INLINE Network network_in(vec *room, int size, const int32_t *from, const int32_t *rows) {
+  memset(room + 3 * size, 0, (rows[size - 1] + size) * sizeof(vec));
+  return (Network){size, from, rows, room + 3 * size, room, room + size, room + 2 * size};
+}
+
+INLINE void fill_lane(Network net, int lane, const int32_t *members, const Cells *cells) {
+  for (int i = 0; i < net.size; i++) cells->places[members[i] / TESTS] = i;
+  for (int i = 0; i < net.size; i++) {
+    const int64_t cell = members[i] / TESTS, test = members[i] % TESTS;
+    double ground = cells->leaks ? cells->leaks[cell] : 0, share = 0;
+    UNROLL for (int f = 0; f < FACETS; f++) {
+      const int32_t other = cells->neighbours[cell * FACETS + f];
+      const double link = cells->links[cell * FACETS + f];
+      share += link;
+      if (!cells->on_facet[f * TESTS + test]) continue;
+      if (other < 0) {
+        ground += link;
+      } else {
+        const int j = cells->places[other];
+        net.links[net.rows[i > j ? i : j] + (i > j ? j : i)][lane] = link;
+      }
+    }
+    net.ground[i][lane] = ground, net.share[i][lane] = share;
+    net.source[i][lane] = cells->defects[members[i]];
+  }
+}
 
 /* Gaussian elimination that only adds positive numbers (Grassmann, Taksar and Heyman 1985). It is
  * accurate at any contrast, and the last pivot of a piece that has no ground is exactly zero.
@@ -90,14 +142,15 @@ typedef struct {
  * proportion to their `share`. Leaves the potentials in `source`. */
 static void solve_network(Network net) {
   for (int i = net.size - 1; i >= 0; i--) {
-    const vec *row = net.links + PACKED(i);
+    const vec *row = net.links + net.rows[i];
+    const int from = net.from[i];
     vec pivot = net.ground[i];
-    for (int j = 0; j < i; j++) pivot += row[j];
+    for (int j = from; j < i; j++) pivot += row[j];
     const vec inverse = reciprocal(pivot);
-    for (int j = 0; j < i; j++) {
+    for (int j = from; j < i; j++) {
       const vec part = row[j] * inverse;
-      vec *other = net.links + PACKED(j);
-      for (int k = 0; k < j; k++) other[k] += part * row[k];
+      vec *other = net.links + net.rows[j];
+      for (int k = from; k < j; k++) other[k] += part * row[k];
       net.ground[j] += part * net.ground[i];
       net.source[j] += part * net.source[i];
       net.share[j] += part * net.share[i];
@@ -106,53 +159,92 @@ static void solve_network(Network net) {
   }
   /* The part that stays is the same in all cells of a piece. It takes the place of `share`. */
   for (int i = 0; i < net.size; i++) {
-    const vec *row = net.links + PACKED(i), inverse = net.ground[i];
-    const vec stays = choose(inverse > 0, dot(row, net.share, i) * inverse,
+    const int from = net.from[i];
+    const vec *row = net.links + net.rows[i] + from, inverse = net.ground[i];
+    const vec stays = choose(inverse > 0, dot(row, net.share + from, i - from) * inverse,
                              net.source[i] * reciprocal(net.share[i]));
-    net.source[i] = (net.source[i] - stays * net.share[i] + dot(row, net.source, i)) * inverse;
-    net.share[i] = stays;
+    net.source[i] += dot(row, net.source + from, i - from) - stays * net.share[i];
+    net.source[i] *= inverse, net.share[i] = stays;
   }
 }
 
-/* Replace the defects by potentials. An entry of a patch is cell * TESTS + test. `leaks`, unless
- * null, connects cells to the outside. `places` has room for a number a cell, and `work` for the
- * largest network. */
-KERNEL void solve_patches(int64_t count, const int32_t *batches, const int32_t *offsets,
-                          const int32_t *entries, const int32_t *neighbours, const double *links,
-                          const double *leaks, const int8_t *on_facet, double *defects,
-                          int32_t *places, double *work) {
-  for (int64_t first = 0; first < count; first += LANES) {
-    const int size = offsets[batches[first] + 1] - offsets[batches[first]];
-    vec *room = (vec *)work;
-    const Network net = {size, room + 3 * size, room, room + size, room + 2 * size};
-    memset(net.links, 0, PACKED(size) * sizeof(vec));
-    for (int l = 0; l < LANES; l++) {
-      const int32_t *members = entries + offsets[batches[first + l]];
-      for (int i = 0; i < size; i++) places[members[i] / TESTS] = i;
-      for (int i = 0; i < size; i++) {
-        const int64_t cell = members[i] / TESTS, test = members[i] % TESTS;
-        double ground = leaks ? leaks[cell] : 0, share = 0;
-        UNROLL for (int f = 0; f < FACETS; f++) {
-          const int32_t other = neighbours[cell * FACETS + f];
-          const double link = links[cell * FACETS + f];
-          share += link;
-          if (!on_facet[f * TESTS + test]) continue;
-          if (other < 0)
-            ground += link;
-          else
-            net.links[packed(i, places[other])][l] = link;
-        }
-        net.ground[i][l] = ground, net.share[i][l] = share, net.source[i][l] = defects[members[i]];
-      }
+/* List a patch's members breadth first, and for each the first one that it is linked to
+ * (Cuthill and McKee 1969). A ring of cells then has an envelope of width 2. */
+static void order_patch(int size, const int32_t *members, const Cells *cells, int32_t *ordered,
+                        int32_t *from) {
+  for (int i = 0; i < size; i++) cells->places[members[i] / TESTS] = i;
+  for (int i = 0, listed = 0, seed = 0; i < size; i++) {
+    if (i == listed) { /* a new piece */
+      while (cells->places[members[seed] / TESTS] < 0) seed++;
+      cells->places[members[seed] / TESTS] = -1;
+      ordered[listed] = members[seed], from[listed++] = i;
     }
-    solve_network(net);
-    /* A batch may repeat a patch, whose defects are then gone. */
-    for (int l = 0; l < LANES; l++) {
-      if ((first + l) % BATCH && batches[first + l] == batches[first + l - 1]) break;
-      const int32_t *members = entries + offsets[batches[first + l]];
-      for (int i = 0; i < size; i++) defects[members[i]] = net.source[i][l];
+    const int64_t cell = ordered[i] / TESTS, test = ordered[i] % TESTS;
+    for (int f = 0; f < FACETS; f++) {
+      const int32_t other = cells->neighbours[cell * FACETS + f];
+      if (!cells->on_facet[f * TESTS + test] || other < 0 || cells->places[other] < 0) continue;
+      ordered[listed] = members[cells->places[other]], from[listed++] = i;
+      cells->places[other] = -1;
     }
   }
+}
+
+/* About 256 MB, and a second or two. */
+static const double MOST_LINKS = 4e6, MOST_STEPS = 2e9;
+
+/* Solve one large patch, in lane 0. Returns 0 if it is beyond the limits. */
+static int solve_large(int size, const int32_t *members, const Cells *cells) {
+  int32_t *ordered = malloc(3 * sizeof(int32_t) * size);
+  if (!ordered) return 0;
+  int32_t *from = ordered + size, *rows = from + size;
+  order_patch(size, members, cells, ordered, from);
+  double links = 0, steps = 0;
+  for (int i = 0; i < size && links <= MOST_LINKS; i++) {
+    const double width = i - from[i];
+    rows[i] = links - from[i];
+    links += width, steps += width * width;
+  }
+  const int fits = links <= MOST_LINKS && steps <= MOST_STEPS;
+  vec *room = fits ? calloc(3 * size + (size_t)links + 1, sizeof(vec)) : NULL;
+  const int solved = room != NULL;
+  if (solved) {
+    const Network net = network_in(room, size, from, rows);
+    fill_lane(net, 0, ordered, cells);
+    solve_network(net);
+    for (int i = 0; i < size; i++) cells->defects[ordered[i]] = net.source[i][0];
+  }
+  free(room), free(ordered);
+  return solved;
+}
+
+/* Replace the defects by potentials. `leaks`, unless null, connects cells to the outside. `places`
+ * has room for a number a cell, and `work` for a full network of DENSE cells. Returns a patch that
+ * is too large to solve, or -1. */
+KERNEL int64_t solve_patches(int64_t count, const int32_t *batches, const int32_t *offsets,
+                             const int32_t *entries, const int32_t *neighbours,
+                             const double *links, const double *leaks, const int8_t *on_facet,
+                             double *defects, int32_t *places, double *work) {
+  const Cells cells = {neighbours, links, leaks, on_facet, defects, places};
+  int32_t from[DENSE] = {0}, rows[DENSE];
+  for (int i = 0; i < DENSE; i++) rows[i] = PACKED(i);
+  for (int64_t first = 0; first < count; first += LANES) {
+    const int32_t *batch = batches + first;
+    const int size = offsets[batch[0] + 1] - offsets[batch[0]];
+    /* A batch may repeat a patch, whose defects are then gone. */
+    int used = 0;
+    while (used < LANES && !((first + used) % BATCH && batch[used] == batch[used - 1])) used++;
+    if (size > DENSE) {
+      for (int l = 0; l < used; l++)
+        if (!solve_large(size, entries + offsets[batch[l]], &cells)) return batch[l];
+      continue;
+    }
+    const Network net = network_in((vec *)work, size, from, rows);
+    for (int l = 0; l < LANES; l++) fill_lane(net, l, entries + offsets[batch[l]], &cells);
+    solve_network(net);
+    for (int l = 0; l < used; l++)
+      for (int i = 0; i < size; i++) defects[entries[offsets[batch[l]] + i]] = net.source[i][l];
+  }
+  return -1;
 }
 
 /* Add the currents to the moments of the facets of the first `count` cells. Of a facet's two

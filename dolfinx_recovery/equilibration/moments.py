@@ -3,18 +3,26 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.collective import anywhere, largest
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.patches import BATCH, Patches
+from dolfinx_recovery._base.mesh.places import place_among
 from dolfinx_recovery._base.native.loader import Kernels
 from dolfinx_recovery.equilibration.oriented_facets import Facets
 from dolfinx_recovery.equilibration.projected_data import Data
 from dolfinx_recovery.equilibration.reference_tables import Tables
 
+_DENSE = 64  # larger patches are solved one by one, as sparse systems
+
 
 class Balancer:
-    """The patch problems of Kim (2023, section 3). Making one, and `balance`, is collective."""
+    """The patch problems of Kim (2023, section 3). Making one, and `balance`, is collective.
+
+    Attributes:
+        residual: What the last `balance` found the solution to leave of its equations, with the
+            form's own quadrature, at each owned dof of the tests' space.
+    """
 
     def __init__(self, form: WeakForm, tables: Tables, facets: Facets) -> None:
         self._form, self._tables, self._facets = form, tables, facets
@@ -23,7 +31,11 @@ class Balancer:
             space = fem.functionspace(form.mesh, ("Lagrange", tables.test_degree))
         self._tests = form.halo.dofs(space)
         cells = {"count": form.halo.owned, "facets": facets.numbers, "codes": facets.codes}
-        self._kernels = Kernels(form.comm, __file__, tables.arrays | cells, **tables.sizes)
+        self._kernels = Kernels(
+            form.comm, __file__, tables.arrays | cells, **tables.sizes, DENSE=_DENSE
+        )
+        self._hats = reference.lagrange(tables.cell, 1).tabulate(0, nodes.points)[0, :, :, 0].copy()
+        self.residual = np.zeros(0)
 
     def balance(
         self,
@@ -43,7 +55,7 @@ class Balancer:
             films: For each natural facet, the same for its misfit.
         """
         halo, facets, kernels = self._form.halo, self._facets, self._kernels
-        moments, conductances = self._average(data, tensor, shape_tensor, films)
+        moments, conductances, withheld = self._average(data, tensor, shape_tensor, films)
         defects = np.empty((halo.size, self._tables.sizes["TESTS"]))
         links = np.empty(facets.neighbours.shape)
         kernels.find_defects(
@@ -54,11 +66,12 @@ class Balancer:
             defects=defects,
             links=links,
         )
+        self.residual = self._sum(defects, withheld)
         halo.cells.forward(defects)
         halo.cells.forward(links)
 
         patches = Patches.around(self._tests.cells, self._tests.count)  # too large to keep
-        kernels.solve_patches(
+        unsolved = kernels.solve_patches(
             count=len(patches.batches),
             batches=patches.batches,
             offsets=patches.offsets,
@@ -68,8 +81,10 @@ class Balancer:
             leaks=None if leaks is None else halo.cells.extend(leaks),
             defects=defects,
             places=np.empty(halo.size, dtype=np.int32),
-            work=np.empty((patches.largest * (patches.largest + 7) // 2, BATCH)),
+            work=np.empty((_DENSE * (_DENSE + 7) // 2, BATCH)),
         )
+        if anywhere(halo.comm, unsolved >= 0):
+            self._refuse(patches, unsolved)
         # Patches at the halo's far side lack cells, but no owned cell is in them.
         kernels.add_currents(
             potentials=defects,
@@ -81,14 +96,47 @@ class Balancer:
         facets.star.forward(moments)  # ranks agree only to rounding, times the contrast
         return moments
 
+    def _sum(self, defects: np.ndarray, withheld: np.ndarray) -> np.ndarray:
+        """The residual, which is what the defects of each patch add up to."""
+        tests, (cells, sides) = self._tests, self._form.supports.natural
+        residual = np.zeros(tests.count)
+        arrays = {"corners": self._hats.shape[1], "hats": self._hats, "residual": residual}
+        self._kernels.sum_defects(defects=defects, tests=tests.cells, **arrays)
+        outside = np.zeros((len(cells), defects.shape[1]))
+        np.put_along_axis(outside, self._tables.closures[sides], withheld, axis=1)
+        self._kernels.sum_defects(
+            count=len(cells), defects=outside, tests=tests.cells[cells], **arrays
+        )
+        tests.star.reverse(residual)
+        return residual[: tests.star.roots]
+
+    def _refuse(self, patches: Patches, unsolved: int) -> None:
+        form, width = self._form, self._tests.cells.shape[1]
+        members = patches.entries[patches.offsets[unsolved] : patches.offsets[unsolved + 1]]
+        cells, tests = np.divmod(members[members < form.halo.owned * width], width)
+        nodes = form.geometry.nodes[cells, np.minimum(tests, self._hats.shape[1] - 1)]
+        size, place = (
+            largest(form.comm, len(members)),
+            place_among(form.mesh, form.mesh.geometry.x[nodes]),
+        )
+        raise NotImplementedError(
+            f"{size:,.0f} cells meet at {place}, which is too many: mesh that place with cells "
+            "of a better shape."
+        )
+
     def _average(
         self,
         data: Data,
         tensor: np.ndarray,
         shape_tensor: np.ndarray | None,
         films: np.ndarray | None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The moments that the patches start from, and how readily each facet departs from them."""
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Average the raw flux.
+
+        Returns:
+            The moments that the patches start from, how readily each facet departs from them, and
+            by how much they exceed the data on each natural facet.
+        """
         facets, tables = self._facets, self._tables
         moments = np.zeros((facets.count, tables.sizes["MOMENTS"]))
         sums, conductances = np.zeros((facets.count, 2)), np.empty(facets.count)
@@ -114,4 +162,4 @@ class Balancer:
         kept, taken = films / (films + inner), inner / (films + inner)
         moments[places] = kept[:, None] * moments[places] + taken[:, None] * given
         conductances[facets.natural] *= kept
-        return moments, conductances
+        return moments, conductances, np.sign(slots) * (moments[places] - given)
