@@ -5,21 +5,16 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_recovery._base.expressions.interpreter import Formula
 from dolfinx_recovery._base.expressions.translation import Untranslatable
 from dolfinx_recovery._base.mesh.patches import chunks_of
-from dolfinx_recovery._base.native.compiler import cache_folder
+from dolfinx_recovery._base.native.jit import compile_expression
+from dolfinx_recovery._base.native.jit import compile_form as compile_form
 
 _UNIFORM = (ufl.classes.Constant, ufl.classes.ConstantValue, ufl.classes.MultiIndex)
-
-
-def compile_form(form: ufl.Form) -> fem.Form:
-    """Compile one of the package's own forms. Collective."""
-    return fem.form(form, **_ffcx_options())
 
 
 class Sampler:
@@ -59,14 +54,5 @@ def _compiled(
     """Evaluate through FFCx."""
     if uniform:  # FFCx needs a mesh in the expression
         expression = ufl.min_value(ufl.SpatialCoordinate(mesh)[0] ** 2 + 1, 1) * expression
-    compiled = fem.Expression(expression, points, comm=mesh.comm, **_ffcx_options())
+    compiled = compile_expression(expression, points, mesh.comm)
     return lambda cells: compiled.eval(mesh, cells)
-
-
-def _ffcx_options() -> dict[str, Any]:
-    return {
-        "dtype": np.float64,
-        # By default FFCx rounds table entries that are within 1e-6 of -1, 0 or 1.
-        "form_compiler_options": {"table_rtol": 1e-14, "table_atol": 1e-14},
-        "jit_options": {"cache_dir": cache_folder()},
-    }

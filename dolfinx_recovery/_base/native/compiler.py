@@ -14,11 +14,12 @@ from pathlib import Path
 
 from dolfinx import jit
 
+from dolfinx_recovery._base.native.flags import STRICT, harmless
+
 HEADERS = Path(__file__).parent
 
-_FLAGS = ("-std=gnu11", "-O2", "-fno-math-errno", "-fPIC", "-shared", "-Wno-psabi")
-# Linking with these changes the rounding of the whole process, and they remove tests for NaN.
-_UNSAFE = ("-ffast-math", "-Ofast", "-funsafe-math-optimizations", "-ffinite-math-only")
+_FLAGS = (*STRICT, "-std=gnu11", "-fno-math-errno", "-fPIC", "-shared", "-Wno-psabi")
+_CHECKS = ("-include", str(HEADERS / "arithmetic.h"))
 
 
 def cache_folder() -> Path:
@@ -34,8 +35,8 @@ def cache_folder() -> Path:
 
 def shared_library(source: Path, defines: dict[str, int]) -> Path:
     """The library of a source file with these compile-time constants, compiled if need be."""
-    flags = [*_FLAGS, *(f"-D{name}={value}" for name, value in defines.items())]
-    flags += [flag for flag in shlex.split(os.environ.get("CFLAGS", "")) if flag not in _UNSAFE]
+    flags = ["-O2", *harmless(shlex.split(os.environ.get("CFLAGS", ""))), *_FLAGS]
+    flags += [f"-D{name}={value}" for name, value in defines.items()]
     texts = [source, *sorted(source.parent.glob("*.h")), *sorted(HEADERS.glob("*.h"))]
     key = repr((flags, _processor(), [text.read_bytes() for text in texts]))
     # A cluster's nodes often have no compiler. They take what any compiler left in the cache.
@@ -52,7 +53,8 @@ def shared_library(source: Path, defines: dict[str, int]) -> Path:
     folder = cache_folder()
     with tempfile.TemporaryDirectory(dir=folder) as scratch:
         output = Path(scratch, "kernel.so")
-        _compile(compiler, [*flags, f"-I{HEADERS}", str(source), "-o", str(output), "-lm"])
+        files = [f"-I{HEADERS}", *_CHECKS, str(source), "-o", str(output), "-lm"]
+        _compile(compiler, [*flags, *files])
         # The name holds the checksum, because loading a damaged library can crash the process.
         # The rename is atomic, so other jobs see the whole file or none.
         return output.replace(folder / f"{stem}_{_digest(output.read_bytes())}.so")
@@ -66,8 +68,9 @@ def _find(folder: Path, stem: str) -> Path | None:
 
 
 def _compile(command: list[str], arguments: list[str]) -> None:
-    # CFLAGS come later, so a -march there wins. Not every compiler knows -march=native.
-    for target in (["-march=native"], []):
+    # Not every compiler knows -march=native.
+    chosen = any(word.startswith(("-march=", "-mcpu=")) for word in (*command, *arguments))
+    for target in [[]] if chosen else [["-march=native"], []]:
         result = subprocess.run([*command, *target, *arguments], capture_output=True, text=True)
         if result.returncode == 0:
             return
@@ -81,7 +84,7 @@ def _compiler() -> tuple[list[str], str | None]:
     """The compiler's command, and a word that identifies it if it is there."""
     chosen = os.environ.get("CC")
     for candidate in [chosen] if chosen else [sysconfig.get_config_var("CC") or "cc", "cc"]:
-        command = shlex.split(candidate)
+        command = harmless(shlex.split(candidate))
         if path := shutil.which(command[0]):
             identity = (Path(path).resolve(), Path(path).stat().st_size, command[1:])
             return command, _digest(repr(identity).encode())[:8]

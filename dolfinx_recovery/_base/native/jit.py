@@ -1,0 +1,35 @@
+"""Have FFCx compile the package's own forms and expressions, in real and exact arithmetic."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem, jit
+
+from dolfinx_recovery._base.native.compiler import cache_folder
+from dolfinx_recovery._base.native.flags import STRICT, harmless, harmless_environment
+
+
+def compile_form(form: ufl.Form, **arguments: Any) -> fem.Form:
+    """`dolfinx.fem.form`, which gets any further arguments. Collective."""
+    with harmless_environment():
+        return fem.form(form, **arguments, **_options())
+
+
+def compile_expression(expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
+    """`dolfinx.fem.Expression` at some points of the reference cell. Collective."""
+    with harmless_environment():
+        return fem.Expression(expression, points, comm=comm, **_options())
+
+
+def _options() -> dict[str, Any]:
+    # These flags are in FFCx's cache key, so we never load what a user's call has compiled.
+    flags = [*harmless(jit.get_options()["cffi_extra_compile_args"]), *STRICT]
+    return {
+        "dtype": np.float64,
+        # By default FFCx rounds table entries that are within 1e-6 of -1, 0 or 1.
+        "form_compiler_options": {"table_rtol": 1e-14, "table_atol": 1e-14},
+        "jit_options": {"cache_dir": cache_folder(), "cffi_extra_compile_args": flags},
+    }
