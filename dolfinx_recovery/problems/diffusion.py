@@ -31,9 +31,10 @@ class Diffusion:
         c: The reaction coefficient.
         f: The load.
         dirichlet: One value of ``u`` for all the boundary that ``neumann`` does not name, or a
-            dict from facet tag to value. Facets that neither names have no flux.
-        neumann: A dict from facet tag to the value of ``a grad(u) . n``.
-        facet_tags: The tags that ``dirichlet`` and ``neumann`` refer to.
+            dict from facet tag to value. Those facets may be interior ones. Boundary facets that
+            neither names have no flux.
+        neumann: A dict from the tag of boundary facets to the value of ``a grad(u) . n``.
+        facet_tags: The tags that ``dirichlet`` and ``neumann`` refer to, with no facet twice.
 
     Attributes:
         equation: ``a == L`` in UFL.
@@ -61,7 +62,7 @@ class Diffusion:
             reactive = not (np.isscalar(c) and c == 0)
             a = coefficient(mesh, a, "a", (), (mesh.geometry.dim,) * 2)
             c, f = coefficient(mesh, c, "c"), coefficient(mesh, f, "f")
-        boundary = Boundary(mesh, dirichlet, neumann, facet_tags)
+        boundary = Boundary(mesh, dirichlet, neumann, facet_tags, mixed=False)
         space = fem.functionspace(mesh, ("Lagrange", int(degree)))
         u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(domain=mesh)
 
@@ -78,8 +79,13 @@ class Diffusion:
     def solve(self, petsc_options: Mapping[str, Any] | None = None) -> fem.Function:
         """Solve with the present values of all Constants and Functions. Collective.
 
+        On a piece of the mesh with no Dirichlet facet and no reaction, ``u`` has mean zero.
+
         Args:
             petsc_options: Options for PETSc's KSP. The default is a direct solver.
+
+        Raises:
+            ValueError: If the loads on such a piece do not add up to zero.
         """
         for values in self._values:
             values.update()

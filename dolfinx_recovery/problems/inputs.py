@@ -7,9 +7,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
-from ufl.domain import extract_domains
 
-from dolfinx_recovery._base.checks import check_tags, describe
+from dolfinx_recovery._base.checks import check_tags, describe, lives_on
 from dolfinx_recovery._base.collective import anywhere, together
 
 
@@ -31,7 +30,7 @@ def coefficient(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> 
     if value.ufl_shape not in (shapes or [()]):
         expected = " or ".join(str(shape) if shape else "() (a scalar)" for shape in shapes or [()])
         raise ValueError(f"{name} must have the shape {expected}, got {value.ufl_shape}.")
-    if any(domain != mesh.ufl_domain() for domain in extract_domains(value)):
+    if not lives_on(value, mesh):
         raise ValueError(f"{name} belongs to another mesh: make it on the problem's mesh.")
     return value
 
@@ -62,11 +61,40 @@ def tagged_facets(
     for tag, found in facets.items():
         if not anywhere(mesh.comm, len(found)):
             raise ValueError(f"{name} names the tag {tag!r}, which no facet has in facet_tags.")
+    _check_tagged_once(mesh, facets)
     return facets
+
+
+def _check_tagged_once(mesh: Mesh, facets: Mapping[int, np.ndarray]) -> None:
+    counts = np.bincount(np.concatenate([np.empty(0, np.int32), *facets.values()]))
+    if tags := [tag for tag, found in facets.items() if anywhere(mesh.comm, counts[found] > 1)]:
+        raise ValueError(
+            f"some facets with the tags {tags} are tagged twice in facet_tags, and DOLFINx would "
+            "integrate twice over them: list each facet once, as np.unique does."
+        )
+
+
+def _check_integrable(mesh: Mesh, facets: Mapping[int, np.ndarray], name: str) -> None:
+    """Require tags for which ``ds(tag)`` is the integral over the facets that have them."""
+    for tag, found in facets.items():
+        if tag < 0:
+            raise ValueError(
+                f"{name} names the tag {tag}, but DOLFINx reads -1 as everywhere, and takes no "
+                "other negative tag: give these facets a tag of 0 or more."
+            )
+        owned = found[found < mesh.topology.index_map(mesh.topology.dim - 1).size_local]
+        if anywhere(mesh.comm, ~np.isin(owned, boundary_facets(mesh))):
+            raise ValueError(
+                f"{name} names the tag {tag}, which interior facets have, and this problem takes "
+                f"{name} data on the boundary only: tag the interior facets apart, and cut the "
+                "mesh along them if they need a condition."
+            )
 
 
 class Boundary:
     """The Dirichlet and Neumann parts of a second-order problem. Making one is collective.
+
+    With ``mixed``, the Dirichlet data is integrated, as the Neumann data always is.
 
     Attributes:
         dirichlet: The measure, the facets and the value of each Dirichlet part.
@@ -74,13 +102,15 @@ class Boundary:
     """
 
     def __init__(
-        self, mesh: Mesh, dirichlet: Any, neumann: Any, facet_tags: MeshTags | None
+        self, mesh: Mesh, dirichlet: Any, neumann: Any, facet_tags: MeshTags | None, mixed: bool
     ) -> None:
         ds = ufl.Measure("ds", domain=mesh, subdomain_data=facet_tags)
         whole = dirichlet is not None and not isinstance(dirichlet, Mapping)
 
         def parts(values: Any, name: str) -> list[tuple[ufl.Measure, np.ndarray, Any]]:
             facets = tagged_facets(mesh, facet_tags, {} if values is None else values, name)
+            if mixed or name == "neumann":
+                _check_integrable(mesh, facets, name)
             with together(mesh.comm):
                 return [
                     (ds(int(tag)), facets[tag], coefficient(mesh, values[tag], f"{name}[{tag}]"))
@@ -100,3 +130,5 @@ class Boundary:
             raise ValueError(
                 f"the tags {sorted(both)} are in both dirichlet and neumann: pick one."
             )
+        else:
+            tagged_facets(mesh, facet_tags, {**(dirichlet or {}), **(neumann or {})}, "dirichlet")

@@ -10,11 +10,11 @@ from dolfinx import fem, la
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_recovery._base.checks import check_choice, check_count, check_mesh, communicator
-from dolfinx_recovery._base.collective import anywhere, together
-from dolfinx_recovery._base.expressions.sampling import compile_form
+from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.orientation import check_orientation
+from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery._base.solvers.assembled import solve_forms
 from dolfinx_recovery.problems.inputs import Boundary, boundary_facets, coefficient
 
@@ -36,7 +36,8 @@ class MixedDiffusion:
         dirichlet: One value of ``u`` for all the boundary that ``neumann`` does not name, or a
             dict from facet tag to value. Facets that neither names have no flux.
         neumann: A dict from facet tag to the value of ``flux . n``.
-        facet_tags: The tags that ``dirichlet`` and ``neumann`` refer to.
+        facet_tags: The tags that ``dirichlet`` and ``neumann`` refer to. They must be on the
+            boundary, with no facet twice.
 
     Attributes:
         bcs: The conditions on the flux. Those on ``u`` are natural in this form.
@@ -73,12 +74,8 @@ class MixedDiffusion:
             b = None if b is None else coefficient(mesh, b, "b", (dim,))
             c, f = coefficient(mesh, c, "c"), coefficient(mesh, f, "f")
         check_orientation(Geometry(mesh))
-        boundary = Boundary(mesh, dirichlet, neumann, facet_tags)
+        boundary = Boundary(mesh, dirichlet, neumann, facet_tags, mixed=True)
         fixed = np.concatenate([np.empty(0, np.int32), *(part[1] for part in boundary.dirichlet)])
-        if not reactive and not anywhere(mesh.comm, len(fixed)):
-            raise ValueError(
-                "without a Dirichlet part or a reaction, u is not unique: give dirichlet or c."
-            )
 
         legendre = basix.LagrangeVariant.legendre  # `_NormalFlux` relies on it
         fluxes = basix.ufl.element(family, cell, int(degree), lagrange_variant=legendre)
@@ -93,7 +90,9 @@ class MixedDiffusion:
         self._bilinear = (
             ufl.inner(gradient, q) + ufl.inner(u, ufl.div(q)) + ufl.inner(balance, v)
         ) * dx
-        self._linear = -ufl.inner(f, v) * dx
+        self._linear = self._loads = -ufl.inner(f, v) * dx
+        for ds, _, value in boundary.neumann:
+            self._loads -= ufl.inner(value, v) * ds
         for ds, _, value in boundary.dirichlet:
             self._linear += ufl.inner(value * n, q) * ds
         self._normal_flux = _NormalFlux(space, np.setdiff1d(boundary_facets(mesh), fixed), boundary)
@@ -104,14 +103,21 @@ class MixedDiffusion:
     ) -> tuple[fem.Function, fem.Function]:
         """Solve with the present values of all Constants and Functions. Collective.
 
+        On a piece of the mesh with no Dirichlet facet and no reaction, ``u`` has mean zero.
+
         Args:
             petsc_options: Options for PETSc's KSP. The default is a direct solver.
 
         Returns:
             The flux and ``u``, each in a space of its own.
+
+        Raises:
+            ValueError: If the loads on such a piece do not add up to zero.
         """
         self._normal_flux.update()
-        both = solve_forms(self._bilinear, self._linear, self.bcs, petsc_options, "mixed")
+        both = solve_forms(
+            self._bilinear, self._linear, self.bcs, petsc_options, "mixed", loads=self._loads
+        )
         flux, u = both.sub(0).collapse(), both.sub(1).collapse()
         flux.name, u.name = "flux", "u"
         return flux, u

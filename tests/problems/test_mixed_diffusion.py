@@ -75,7 +75,6 @@ def test_a_curved_side_lets_the_given_flux_through():
         ({"degree": 0}, ValueError, "at least 1"),
         ({"b": 1}, ValueError, r"shape \(2,\)"),
         ({"f": lambda x: x[0]}, TypeError, "SpatialCoordinate"),
-        ({"dirichlet": {}}, ValueError, "not unique"),
         ({"neumann": {RIGHT: 1}}, ValueError, "facet_tags"),
     ],
 )

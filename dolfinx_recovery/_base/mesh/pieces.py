@@ -10,17 +10,19 @@ from dolfinx_recovery._base.mesh.patches import label_pieces
 class FloatingPieces:
     """The connected sets of cells of which none is ``held``. All is collective.
 
+    Cells are connected across facets, or as ``links`` says, a table like ``halo.neighbours``.
+
     Attributes:
         count: The number of them on all ranks.
         labels: For each owned cell its piece, or ``count`` if it is in none.
         anchors: Whether each owned cell is the one that stands for its piece.
     """
 
-    def __init__(self, halo: Halo, held: np.ndarray) -> None:
+    def __init__(self, halo: Halo, held: np.ndarray, links: np.ndarray | None = None) -> None:
         self._comm, topology = halo.comm, halo.mesh.topology
         first = topology.index_map(topology.dim).local_range[0]
         numbers = first + np.arange(halo.owned, dtype=float)
-        pieces = label_pieces(halo.neighbours)
+        pieces = label_pieces(halo.neighbours if links is None else links)
         names = halo.cells.extend(np.where(held, -1, numbers))
         while True:  # the least name spreads by at least one rank each round
             least = np.full(halo.size, np.inf)

@@ -1,5 +1,7 @@
 """Linear solves with assembled PETSc matrices, which leave PETSc's options as they were."""
 
+import functools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,14 +11,14 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from dolfinx.fem import petsc
+from dolfinx import fem, la
 
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import describe
-from dolfinx_recovery._base.collective import anywhere, together
-from dolfinx_recovery._base.expressions.sampling import compile_form
+from dolfinx_recovery._base.collective import anywhere, together, total
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.native.jit import compile_form
+from dolfinx_recovery._base.solvers.null_space import NullSpace, check_balance
 
 MULTIGRID = {
     "ksp_type": "cg",
@@ -25,8 +27,17 @@ MULTIGRID = {
     "pc_type": "gamg",
     "pc_gamg_threshold": 0.01,
 }
+_LU = {"ksp_type": "preonly", "pc_type": "lu"}
+DIRECT: dict[str, dict[str, Any]] = {
+    # MUMPS's default work space is too small for matrices that need much pivoting.
+    "mumps": _LU | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 200},
+    "superlu_dist": _LU | {"pc_factor_mat_solver_type": "superlu_dist"},
+    # PETSc's own LU is serial, so each rank factors it all. Its test for pivots depends on units.
+    "petsc": _LU | {"pc_type": "redundant", "redundant_pc_factor_zeropivot": 0},
+}
 
 _PREFIX = "dolfinx_recovery_"
+_FACTORS = ("lu", "cholesky", "redundant")
 
 
 def destroyed_with(stack: ExitStack, petsc_object: Any) -> Any:
@@ -36,18 +47,18 @@ def destroyed_with(stack: ExitStack, petsc_object: Any) -> Any:
 
 
 def direct_options() -> dict[str, Any]:
-    """Options for a sparse direct solver that pivots and runs in parallel, if PETSc has one."""
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    for package in ("mumps", "superlu_dist"):
-        if PETSc.Sys.hasExternalPackage(package):
-            # MUMPS's default work space is too small for matrices that need much pivoting.
-            return options | {"pc_factor_mat_solver_type": package, "mat_mumps_icntl_14": 200}
-    return options
+    """Options for a sparse direct solver that runs on any number of ranks."""
+    return DIRECT[next(filter(PETSc.Sys.hasExternalPackage, ("mumps", "superlu_dist")), "petsc")]
 
 
 @contextmanager
-def krylov_solver(matrix: PETSc.Mat, options: Mapping[str, Any]) -> Iterator[PETSc.KSP]:
-    """A solver for a matrix. Its options are in PETSc's database only while it lives."""
+def krylov_solver(
+    matrix: PETSc.Mat, options: Mapping[str, Any], nearby: PETSc.Mat | None = None
+) -> Iterator[PETSc.KSP]:
+    """A solver for a matrix, preconditioned by that or one ``nearby``.
+
+    Its options are in PETSc's database only while it lives.
+    """
     database = PETSc.Options(_PREFIX)
     with ExitStack() as stack:
         for name, value in options.items():
@@ -55,7 +66,7 @@ def krylov_solver(matrix: PETSc.Mat, options: Mapping[str, Any]) -> Iterator[PET
             stack.callback(database.delValue, name)
         solver = destroyed_with(stack, PETSc.KSP().create(matrix.comm))
         solver.setOptionsPrefix(_PREFIX)
-        solver.setOperators(matrix)
+        solver.setOperators(matrix, nearby)
         solver.setFromOptions()
         yield solver
 
@@ -100,34 +111,166 @@ def solve_forms(
     bcs: Sequence[fem.DirichletBC],
     petsc_options: Mapping[str, Any] | None,
     name: str,
+    *,
+    loads: ufl.Form | None = None,
 ) -> fem.Function:
-    """Solve ``a == L``, by a direct solver if there are no options."""
+    """Solve ``a == L``, by a direct solver if there are no options. Collective.
+
+    On a piece of the mesh that nothing holds, the solution is the one of mean zero.
+
+    Args:
+        a: The bilinear form.
+        L: The linear form.
+        bcs: The essential conditions.
+        petsc_options: Options for the KSP.
+        name: The solution's name.
+        loads: ``L`` with the loads that ``bcs`` carry, if any do.
+
+    Raises:
+        UnbalancedError: If the loads on such a piece do not add up to zero.
+    """
     space = a.arguments()[1].ufl_function_space()
-    with together(space.mesh.comm):
+    comm = space.mesh.comm
+    with together(comm):
         if not isinstance(petsc_options, Mapping | None):
             raise TypeError(f"petsc_options must be a dict, got {describe(petsc_options)}.")
-    solution, bcs, bilinear = real_function(space, name), list(bcs), compile_form(a)
+    solution, bcs = real_function(space, name), list(bcs)
     with ExitStack() as stack:
-        matrix = destroyed_with(stack, petsc.assemble_matrix(bilinear, bcs=bcs))
-        matrix.assemble()
-        load = destroyed_with(stack, petsc.assemble_vector(compile_form(L)))
-        petsc.apply_lifting(load, [bilinear], [bcs])
-        load.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-        petsc.set_bc(load, bcs)
-        if anywhere(space.mesh.comm, not load.norm() + matrix.norm() < float("inf")):
-            raise ValueError("the problem's data has NaN or infinite values: check each of them.")
-        solver = stack.enter_context(krylov_solver(matrix, petsc_options or direct_options()))
-        result = destroyed_with(stack, matrix.createVecRight())
-        solver.solve(load, result)
-        reason = solver.getConvergedReason()
-        # Running out of iterations is the caller's choice, and the estimators account for it.
-        if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-            raise RuntimeError(
-                f"the linear solver failed (KSPConvergedReason {reason}): check that the problem "
-                "has one solution, or pass other petsc_options."
-            )
-        solution.x.array[: result.getLocalSize()] = result.array_r
+        system = _System(stack, a, L, bcs)
+        null, load = system.null_space, system.load
+        if null:
+            check_balance(null, load, L if loads is None else loads)
+            load = null.remove(load, null.moments, null.modes)
+        solve = system.solver(petsc_options or direct_options())
+        result = solve(load)
+        if null:
+            free = null.modes
+            if system.is_lopsided():  # as with convection, where what is free is not constant
+                free = np.column_stack([mode - solve(system.times(mode)) for mode in free.T])
+            result = null.remove(result, free, null.moments)
+    solution.x.array[: len(result)] = result
     for bc in bcs:  # an iterative solver meets them only to its tolerance
         bc.set(solution.x.array)
     solution.x.scatter_forward()
     return solution
+
+
+class _System:
+    """The matrix and the load of ``a == L``. Vectors hold the owned dofs. All is collective.
+
+    DOLFINx assembles them in real numbers, whatever PETSc's scalars are.
+    """
+
+    def __init__(
+        self, stack: ExitStack, a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC]
+    ) -> None:
+        space, bilinear = a.arguments()[1].ufl_function_space(), compile_form(a)
+        self._stack, self._comm, self._block = stack, space.mesh.comm, space.dofmap.index_map_bs
+        owned = space.dofmap.index_map.size_local * self._block
+        load = fem.assemble_vector(compile_form(L))
+        fem.apply_lifting(load.array, [bilinear], [bcs])
+        load.scatter_reverse(la.InsertMode.add)
+        for bc in bcs:
+            bc.set(load.array)
+        self.load = load.array[:owned].copy()
+
+        entries = fem.assemble_matrix(bilinear, bcs=bcs)
+        entries.scatter_reverse()
+        if anywhere(self._comm, not np.isfinite(entries.data.sum() + self.load.sum())):
+            raise ValueError("the problem's data has NaN or infinite values: check each of them.")
+        with ExitStack() as scratch:
+            sizes = destroyed_with(scratch, self._to_petsc(entries, np.abs(entries.data)))
+            self._matrix = destroyed_with(stack, self._to_petsc(entries, entries.data))
+            self._x, self._b = (destroyed_with(stack, v) for v in self._matrix.createVecs())
+            self.null_space = NullSpace(
+                space,
+                functools.partial(self._apply, self._matrix.multTranspose),
+                functools.partial(self._apply, sizes.multTranspose),
+            )
+            self._matrix.getDiagonal(self._x)
+            diagonal = self._x.array_r.real.copy()
+            # The rows of a multiplier get the size of their Schur complement's diagonal.
+            self._multipliers = diagonal <= 0
+            weights = np.where(self._multipliers, np.inf, diagonal) ** -0.5
+            complement = self._apply(sizes.mult, weights) ** 2
+            self._stiffness = np.where(self._multipliers, complement - diagonal, diagonal)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        """The matrix times a vector."""
+        return self._apply(self._matrix.mult, vector)
+
+    def is_lopsided(self) -> bool:
+        """Whether the modes of `null_space` are free as test functions only."""
+        return any(
+            self._norm(self.times(mode)) > 1e-12 * self._norm(self._stiffness * mode)
+            for mode in self.null_space.modes.T
+        )
+
+    def solver(self, options: Mapping[str, Any]) -> Callable[[np.ndarray], np.ndarray]:
+        """A function that finds some solution for a balanced load."""
+        null, shifts = self.null_space, np.zeros(len(self.load))
+        direct = options.get("ksp_type") == "preonly" and options.get("pc_type") in _FACTORS
+        pivots = options.get("pc_factor_mat_solver_type") not in (None, "petsc", "superlu_dist")
+        if refined := direct and not pivots and anywhere(self._comm, self._multipliers):
+            # A quasi-definite matrix needs no pivoting (Vanderbei 1995). GMRES makes up for the
+            # change, and further rounds for the digits that its factors lose.
+            shifts += 1e-9 * self._multipliers
+            options = {**options, "ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 100}
+        if null:  # a spring that holds a piece carries nothing, since the loads balance
+            shifts += null.pins(self._stiffness)
+        nearby = None
+        if refined or null:
+            nearby = destroyed_with(self._stack, self._matrix.copy())
+            self._b.array_w[:] = np.where(self._multipliers, -shifts, shifts) * self._stiffness
+            nearby.setDiagonal(self._b, PETSc.InsertMode.ADD_VALUES)
+        ksp = self._stack.enter_context(krylov_solver(self._matrix, options, nearby))
+
+        def solve(load: np.ndarray) -> np.ndarray:
+            result, residual = np.zeros_like(load), load
+            for _ in range(3 if refined else 1):
+                if null:
+                    residual = null.remove(residual, null.moments, null.modes)
+                result += self._apply(ksp.solve, residual)
+                _check_converged(ksp)
+                residual = load - self.times(result)
+            # A direct solver takes a rounding error for a pivot, and reports nothing.
+            if direct and not self._norm(residual) <= 0.1 * self._norm(load):
+                raise ValueError(
+                    "the problem's matrix is singular to rounding, and its load has no solution: "
+                    "check that the coefficients are positive, and that the conditions hold it."
+                )
+            return result
+
+        return solve
+
+    def _to_petsc(self, entries: la.MatrixCSR, values: np.ndarray) -> PETSc.Mat:
+        rows, columns = entries.index_map(0).size_local, entries.index_map(1)
+        offsets = entries.indptr[: rows + 1].astype(PETSc.IntType)
+        numbers = columns.local_to_global(entries.indices[: offsets[-1]]).astype(PETSc.IntType)
+        values = np.asarray(values[: len(numbers) * self._block**2], dtype=PETSc.ScalarType)
+        sizes, arrays = ((len(self.load), None),) * 2, (offsets, numbers, values)
+        if self._block == 1:
+            return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=self._comm)
+        return (
+            PETSc.Mat().createBAIJ(sizes, self._block, csr=arrays, comm=self._comm).convert("aij")
+        )
+
+    def _apply(self, operation: Callable[..., None], vector: np.ndarray) -> np.ndarray:
+        self._b.array_w[:] = vector
+        operation(self._b, self._x)
+        return self._x.array_r.real.copy()
+
+    def _norm(self, load: np.ndarray) -> float:
+        """One that does not depend on the units of the equations."""
+        squares = load**2 / np.where(self._stiffness > 0, self._stiffness, 1)
+        return math.sqrt(total(self._comm, squares))
+
+
+def _check_converged(solver: PETSc.KSP) -> None:
+    reason = solver.getConvergedReason()
+    # Running out of iterations is the caller's choice, and the estimators account for it.
+    if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+        raise RuntimeError(
+            f"the linear solver failed (KSPConvergedReason {reason}): check that the problem "
+            "has one solution, or pass other petsc_options."
+        )
