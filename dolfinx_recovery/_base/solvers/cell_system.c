@@ -1,65 +1,9 @@
-/* A symmetric system that is a sum over cells of |table dofs|^2 in each cell's own metric.
+/* A symmetric system that is a sum over cells, whose shared dofs are the unknowns themselves.
  *
- * A cell has SHARED dofs, in groups of GROUP, and INNER ones, which it eliminates itself.
- * table[COMPONENTS * MODES][SHARED + INNER] turns them into a field in orthonormal modes.
- * metric[cell][PACKED(COMPONENTS)] weighs the field's components.
- * index[cell][SHARED] is +-(1 + unknown), with the dof's sign, or 0 for a dof that is zero.
- * The unknowns of a group lie in one block of BLOCK, and the preconditioner inverts the blocks. */
-#include "dense.h"
-
-enum { FIELD = COMPONENTS * MODES, DOFS = SHARED + INNER, WEIGHTS = PACKED(COMPONENTS) };
-
-typedef struct {
-  Rows rows;
-  vec metric[WEIGHTS];
-  const vec *factors; /* of the inner dofs' matrix */
-  vec signs[SHARED];
-  mask unknowns[SHARED];
-} Cells;
-
-INLINE void open_cells(Cells *cells, int64_t first, int64_t count, const double *metric,
-                       const int32_t *index, const double *factors) {
-  typedef int32_t codes __attribute__((vector_size(4 * LANES)));
-  const Rows rows = cells->rows = rows_from(first, count, NULL);
-  load(cells->metric, metric, WEIGHTS, &rows);
-  cells->factors = (const vec *)(factors + first * PACKED(INNER));
-  for (int j = 0; j < SHARED; j++) {
-    codes code = {0};
-    EACH_LANE(l) code[l] = index[rows.row[l] * SHARED + j];
-    const codes sign = (code < 0) - (code > 0); /* true is -1 */
-    cells->signs[j] = __builtin_convertvector(sign, vec);
-    cells->unknowns[j] = __builtin_convertvector(sign * (code - sign), mask);
-  }
-}
-
-INLINE void gather(vec *restrict dofs, const double *x, const Cells *cells) {
-  for (int j = 0; j < SHARED; j++) {
-    const int64_t *unknowns = (const int64_t *)(cells->unknowns + j);
-    vec value = {0};
-    EACH_LANE(l) value[l] = x[unknowns[l]];
-    dofs[j] = cells->signs[j] * value;
-  }
-}
-
-/* Cell by cell, since neighbours in the lanes would wait for each other's sums. */
-INLINE void scatter(double *y, vec *restrict dofs, const Cells *cells) {
-  for (int j = 0; j < SHARED; j++) dofs[j] *= cells->signs[j];
-  for (int l = 0; l < cells->rows.used; l++)
-    UNROLL for (int j = 0; j < SHARED; j++) y[cells->unknowns[j][l]] += dofs[j][l];
-}
-
-/* Take from `field` its best approximation by inner dofs, and weigh what is left. */
-INLINE void condense(vec *restrict weighted, vec *restrict inner, vec *restrict field,
-                     const Cells *cells, const double *table) {
-  weigh(weighted, cells->metric, COMPONENTS, MODES, field);
-  if (INNER == 0) return;
-  vec best[FIELD];
-  multiply_strided(inner, table + SHARED, INNER, FIELD, 1, DOFS, weighted);
-  solve(cells->factors, INNER, inner);
-  multiply_strided(best, table + SHARED, FIELD, INNER, DOFS, 1, inner);
-  for (int i = 0; i < FIELD; i++) field[i] -= best[i];
-  weigh(weighted, cells->metric, COMPONENTS, MODES, field);
-}
+ * They come in groups of GROUP. The unknowns of a group lie in one block of BLOCK, and the
+ * preconditioner inverts the blocks. */
+#define UNKNOWNS SHARED
+#include "cell_sums.h"
 
 /* Factor each cell's inner matrix and add up the blocks. The three tables hold entries of the
  * cell's matrix for each entry of the metric: inner with inner, shared with inner, and each
@@ -84,18 +28,7 @@ KERNEL void sum_blocks(int64_t count, const double *metric, const int32_t *index
         for (int j = 0; j < GROUP; j++)
           block[i * GROUP + j] -= dot(solved, coupling + j * INNER, INNER);
       }
-      for (int i = 0; i < GROUP * GROUP; i++)
-        block[i] *= cells.signs[start + i / GROUP] * cells.signs[start + i % GROUP];
-      for (int l = 0; l < cells.rows.used; l++) {
-        int place[GROUP];
-        int64_t which = 0;
-        UNROLL for (int i = 0; i < GROUP; i++) {
-          const uint32_t unknown = cells.unknowns[start + i][l];
-          which |= unknown / BLOCK, place[i] = unknown % BLOCK;
-        }
-        UNROLL for (int i = 0; i < GROUP; i++) UNROLL for (int j = 0; j <= i; j++)
-          blocks[which * PACKED(BLOCK) + packed(place[i], place[j])] += block[i * GROUP + j][l];
-      }
+      add_block(blocks, block, start, GROUP, BLOCK, 0, &cells);
     }
   }
 }

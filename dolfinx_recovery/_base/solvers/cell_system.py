@@ -12,7 +12,7 @@ from dolfinx_recovery._base.collective import total
 from dolfinx_recovery._base.mesh.patches import BATCH
 from dolfinx_recovery._base.mesh.star import Star
 from dolfinx_recovery._base.native.loader import Kernels
-from dolfinx_recovery._base.solvers.cg import ConjugateGradients, Stop
+from dolfinx_recovery._base.solvers.cg import Blocks, ConjugateGradients, Stop
 
 Fitted = Callable[[np.ndarray], np.ndarray]
 """Gives the dofs on a run of cells that starts at a multiple of `BATCH`."""
@@ -80,7 +80,7 @@ class CellSystem:
     ) -> None:
         components, modes, self._dofs = basis.table.shape
         self._comm, self._cells, self._inner = comm, len(index), basis.inner
-        shape = (star.roots + star.leaves if blocks is None else blocks, basis.block)
+        kind = Blocks(star, star.roots + star.leaves if blocks is None else blocks, basis.block)
         factors = np.empty((self._cells + BATCH, basis.inner * (basis.inner + 1) // 2))
         cells = {"count": self._cells, "metric": metric, "index": index, "factors": factors}
         self._kernels = Kernels(
@@ -95,7 +95,7 @@ class CellSystem:
             BLOCK=basis.block,
         )
         self.solver = ConjugateGradients(
-            comm, star, shape, self._kernels.sum_blocks, self._kernels.apply
+            comm, [kind], lambda sums: self._kernels.sum_blocks(blocks=sums), self._kernels.apply
         )
 
     def fit(self, targets: Iterable[np.ndarray], stop: Stop) -> Fitted:

@@ -4,7 +4,8 @@ It is not PETSc's KSP on a shell, because the vector work is limited by memory. 
 two passes over the vectors, which in 3D takes a third less time than PETSc's separate ones.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -40,16 +41,32 @@ class Stop:
         return gained <= self.gain * distances[-1]
 
 
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks of unknowns of one size. Those that other ranks own come last.
+
+    Attributes:
+        star: Links those to their owners.
+        count: The number of blocks.
+        size: The number of unknowns in each.
+    """
+
+    star: Star
+    count: int
+    size: int
+
+
 class ConjugateGradients:
     """A solver for a matrix that is a sum over ranks. Making one, and `solve`, is collective.
 
-    Vectors have a row for each block of unknowns. The rows that other ranks own come last.
+    Vectors have a row for each block. With several kinds of blocks they are flat, and hold one
+    kind after another.
 
     Args:
         comm: The ranks.
-        star: Links those rows to their owners.
-        shape: The shape of vectors.
-        add_blocks: Adds this rank's part of the matrix's diagonal blocks, as lower triangles.
+        kinds: The blocks of unknowns.
+        add_blocks: Adds this rank's part of the matrix's diagonal blocks, as lower triangles, to
+            one array for each kind.
         add_product: Adds this rank's part of the matrix times ``x`` to ``y``, and returns that
             part's product with ``x``.
 
@@ -61,25 +78,27 @@ class ConjugateGradients:
     def __init__(
         self,
         comm: MPI.Comm,
-        star: Star,
-        shape: tuple[int, int],
+        kinds: Sequence[Blocks],
         add_blocks: Callable[..., None],
         add_product: Callable[..., float],
     ) -> None:
-        self._comm, self._star, self._add_product, self.steps = comm, star, add_product, 0
-        (count, size), self._owned = shape, shape[0] - star.leaves
+        self._comm, self._kinds, self._add_product, self.steps = comm, kinds, add_product, 0
+        self._ends = np.cumsum([kind.count * kind.size for kind in kinds])
+        shapes = [(kind.count + BATCH, kind.size * (kind.size + 1) // 2) for kind in kinds]
         # One allocation, so that the memory is free in one piece for what the caller makes next.
-        entries = size * (size + 1) // 2
-        memory = np.zeros(3 * count * size + (count + BATCH) * entries)
-        self._vectors = memory[: 3 * count * size].reshape(3, count, size)
-        blocks = memory[self._vectors.size :].reshape(-1, entries)
+        ends = np.cumsum([3 * self._ends[-1], *map(math.prod, shapes)])
+        vectors, *parts = np.split(np.zeros(ends[-1]), ends[:-1])
+        shape = (kinds[0].count, kinds[0].size) if len(kinds) == 1 else (self._ends[-1],)
+        self._vectors = vectors.reshape(3, *shape)
         self.load = self._vectors[0]
-        add_blocks(blocks=blocks)
-        star.reverse(blocks[:count])
-        self._kernels = Kernels(
-            comm, __file__, {"count": self._owned, "blocks": blocks}, BLOCK=size
-        )
-        self._kernels.factor_blocks()
+        matrices = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        add_blocks(*matrices)
+        self._kernels = []
+        for kind, blocks in zip(kinds, matrices, strict=True):
+            kind.star.reverse(blocks[: kind.count])
+            owned = {"count": kind.count - kind.star.leaves, "blocks": blocks}
+            self._kernels.append(Kernels(comm, __file__, owned, BLOCK=kind.size))
+            self._kernels[-1].factor_blocks()
 
     def solve(self, stop: Stop, distance: float = 0.0) -> np.ndarray:
         """The solution, from zero. This uses up `load`, and can be done once.
@@ -88,24 +107,57 @@ class ConjugateGradients:
             stop: When to stop.
             distance: For `Stop.gain`, the squared distance of a least-squares problem at the start.
         """
-        (residual, direction, work), solution = self._vectors, np.zeros(self.load.shape)
-        self._star.reverse(residual)
+        solution = np.zeros(self.load.shape)
+        parts = [
+            _Part(kind.star, kernels, *vectors)
+            for kind, kernels, *vectors in zip(
+                self._kinds,
+                self._kernels,
+                *map(self._split, (*self._vectors, solution)),
+                strict=True,
+            )
+        ]
+        for part in parts:
+            part.star.reverse(part.residual)
         length, squares, distances = 0.0, [np.inf], [distance]
         while True:
-            found = self._kernels.advance(length=length, residual=residual, work=work)
-            squares.append(total(self._comm, found))
-            weight = squares[-1] / squares[-2]
-            self._kernels.turn(
-                length=length, weight=weight, solution=solution, direction=direction, work=work
-            )
+            squares.append(total(self._comm, [part.advance(length) for part in parts]))
+            for part in parts:
+                part.turn(length, squares[-1] / squares[-2])
             self.steps = len(distances) - 1
             if stop.is_met(squares[1:], distances):
                 break
-            self._star.forward(direction)
-            work[self._owned :] = 0
-            energy = total(self._comm, self._add_product(x=direction, y=work))
-            self._star.reverse(work)
+            for part in parts:
+                part.star.forward(part.direction)
+                part.work[len(part.work) - part.star.leaves :] = 0
+            energy = total(self._comm, self._add_product(x=self._vectors[1], y=self._vectors[2]))
+            for part in parts:
+                part.star.reverse(part.work)
             length = squares[-1] / energy if energy > 0 else 0.0
             distances.append(distances[-1] - length * squares[-1])
-        self._star.forward(solution)
+        for part in parts:
+            part.star.forward(part.solution)
         return solution
+
+    def _split(self, vector: np.ndarray) -> list[np.ndarray]:
+        parts = zip(np.split(vector.ravel(), self._ends[:-1]), self._kinds, strict=True)
+        return [part.reshape(kind.count, kind.size) for part, kind in parts]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The rows of the solver's vectors for one kind of blocks."""
+
+    star: Star
+    kernels: Kernels
+    residual: np.ndarray
+    direction: np.ndarray
+    work: np.ndarray
+    solution: np.ndarray
+
+    def advance(self, length: float) -> float:
+        return self.kernels.advance(length=length, residual=self.residual, work=self.work)
+
+    def turn(self, length: float, weight: float) -> None:
+        vectors = {"solution": self.solution, "direction": self.direction, "work": self.work}
+        self.kernels.turn(length=length, weight=weight, **vectors)
