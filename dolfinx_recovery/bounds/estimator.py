@@ -48,8 +48,8 @@ def guaranteed_estimate(
             nothing. The bound holds after any number.
         dirichlet_data: The exact boundary values, as a UFL expression. Without it, the problem
             that is bounded has the boundary values that ``bcs`` hold.
-        dirichlet_facets: All Dirichlet facets. Without it, they are the facets whose dofs one
-            condition constrains, which for degree 1 can take in a facet at a corner.
+        dirichlet_facets: All Dirichlet facets. Without it, they are read from the dofs of ``bcs``.
+            For degree 1 that can leave a doubt, which makes the bound less sharp.
         lower: Whether to find a lower bound too.
 
     Returns:
@@ -135,7 +135,8 @@ def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Esti
     bounds = bound.evaluate()
     upper, indicators = indicators_from(make_space(), bounds.squares)
     algebraic = bounds.parts["algebraic"]
-    if not bounds.reasons and algebraic > max(0.7 * upper, 1e-9 * bounds.energy_scale):
+    size = bound.form.gradient_norm()
+    if not bounds.reasons and algebraic > max(0.7 * upper, 1e-9 * (bounds.energy_scale + size)):
         warn(
             "most of the error is algebraic: uh is far from solving the equation with these bcs. "
             "Pass all the Dirichlet conditions, or tighten the solver's tolerance."
@@ -148,7 +149,7 @@ def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Esti
         parts=bounds.parts,
         flux=bounds.flux,
         lower=None if bounds.lower is None else min(bounds.lower, upper),
-        relative=relative_to(bound.form.gradient_norm(), upper),
+        relative=relative_to(size, upper),
         rate=bound.form.degree,
     )
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
@@ -17,7 +18,7 @@ from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.forms.terms import tags_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
-from dolfinx_recovery._base.solvers.assembled import direct_options, solve_forms
+from dolfinx_recovery._base.solvers.assembled import solve_forms
 from dolfinx_recovery.bounds.cell_means import ROUNDING
 from dolfinx_recovery.bounds.upper_bound import Bound, Bounds
 from dolfinx_recovery.estimate import GoalEstimate, relative_to
@@ -32,6 +33,7 @@ def goal_estimate(
     *,
     goal: ufl.Form,
     petsc_options: Mapping[str, Any] | None = None,
+    dirichlet_facets: npt.ArrayLike | None = None,
 ) -> GoalEstimate:
     """Enclose the exact value of a quantity of interest.
 
@@ -47,6 +49,7 @@ def goal_estimate(
             is linearised, and is not guaranteed.
         petsc_options: Options for the dual problem's KSP. The default is a direct solver. The
             interval holds however loosely it is solved.
+        dirichlet_facets: All Dirichlet facets, as for `guaranteed_estimate`.
 
     Returns:
         The interval, its centre as ``value`` and its half width as ``total``. The indicators share
@@ -55,7 +58,7 @@ def goal_estimate(
     Note:
         Collective.
     """
-    primal = WeakForm(equation, uh, bcs)
+    primal = WeakForm(equation, uh, bcs, dirichlet_facets)
     with together(primal.comm):
         goal = _exactly_integrated(goal, uh, primal)
     primal.update()
@@ -63,8 +66,8 @@ def goal_estimate(
         primal.solution.x.array[primal.supports.constrained] += primal.boundary_gap
         primal.boundary_gap = None
     forward = Bound(primal).evaluate()
-    dual = _solve_dual(primal, goal, petsc_options)
     try:
+        dual = _solve_dual(primal, goal, petsc_options)
         backward = Bound(dual).evaluate()
     except UnbalancedError:
         raise ValueError(
@@ -86,7 +89,8 @@ def goal_estimate(
             low, high = max(low, ends[0]), min(high, ends[1])
 
     value = direct - correction + (low + high) / 2
-    rounding = ROUNDING * (abs(direct) + forward.energy_scale * backward.energy_scale / 64)
+    terms = abs(direct) + abs(correction) + eta_u * eta_z
+    rounding = ROUNDING * (terms + forward.energy_scale * backward.energy_scale / 64)
     width = (high - low) / 2 + rounding
     shares = ratio * forward.squares + backward.squares / ratio
     if total(primal.comm, shares) == 0:
@@ -142,19 +146,16 @@ def _solve_dual(primal: WeakForm, goal: ufl.Form, options: Mapping[str, Any] | N
     v, z = ufl.TestFunction(space), ufl.TrialFunction(space)
     change = expand_derivatives(ufl.derivative(primal.as_written(), solution, z))
     a, L = ufl.adjoint(change), expand_derivatives(ufl.derivative(goal, solution, v))
-    zero = fem.Constant(primal.mesh, np.float64(0))
-    bcs = [fem.dirichletbc(zero, bc.dof_indices()[0].copy(), space) for bc in primal.supports.bcs]
-    zh = real_function(space, "dual")
+    supports, zh = primal.supports.homogeneous(), real_function(space, "dual")
+    bcs = supports.bcs
     try:
-        dual = WeakForm(a == L, zh, bcs)
+        dual = WeakForm(a == L, zh, supports)
     except NotImplementedError:
         raise NotImplementedError(
             "goal must integrate uh or its gradient over dx, or uh over ds. Other quantities are "
             "not bounded by the energy norm: write a boundary flux as an integral over cells, "
             "against a function that is 1 on that boundary."
         ) from None
-    if options is None and not bcs:  # the level may be free
-        options = direct_options() | {"mat_mumps_icntl_24": 1}
     zh.x.array[:] = solve_forms(a, L, bcs, options, "dual").x.array
     dual.update()
     return dual

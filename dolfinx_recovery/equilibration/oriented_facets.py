@@ -38,7 +38,7 @@ class Facets:
 
     def _cut(self, form: WeakForm) -> None:
         """Give each side of an interior Dirichlet facet a facet of its own, which it owns."""
-        cut = form.supports.dirichlet & (self.neighbours[: len(self.numbers)] >= 0)
+        cut = form.supports.firm & (self.neighbours[: len(self.numbers)] >= 0)
         added, roots = int(np.count_nonzero(cut)), self.star.roots
         self.numbers = np.where(self.numbers < roots, self.numbers, self.numbers + added)
         self.numbers[cut] = roots + np.arange(added)

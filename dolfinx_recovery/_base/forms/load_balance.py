@@ -24,7 +24,7 @@ class Balance:
 
     def __init__(self, form: WeakForm, cells: CellCoefficients) -> None:
         self._form, supports = form, form.supports
-        held = supports.dirichlet.any(axis=1)
+        held = supports.firm.any(axis=1)
         if cells.reaction is not None:
             held |= cells.reaction.mean > 0
         if cells.robin is not None:

@@ -141,6 +141,18 @@ def find_regions(
     ]
 
 
+def tagged_facets(halo: Halo, terms: Sequence[Term]) -> np.ndarray | None:
+    """Whether each facet is named by the tag of some term, if any has a tag. Collective."""
+    terms = [term for term in terms if term.on_facets and term.subdomain is not None]
+    if not terms:
+        return None
+    tagged = np.zeros(halo.facets.count, dtype=bool)
+    with together(halo.comm):
+        for term in terms:
+            tagged[_tagged(term, halo, np.zeros(0, dtype=int))] = True
+    return tagged
+
+
 def _tagged(term: Term, halo: Halo, everywhere: np.ndarray) -> np.ndarray:
     """The cells or facets that a term is integrated over."""
     if term.subdomain is None:
@@ -159,6 +171,10 @@ def _tagged(term: Term, halo: Halo, everywhere: np.ndarray) -> np.ndarray:
                 f"ds({term.subdomain}) takes in interior facets, and loads on them are not read. "
                 + INSTEAD
             )
-    if listed and len(np.unique(entities)) < len(entities):
-        raise ValueError(f"the measure lists a cell or facet twice for {term.subdomain}: drop one.")
+    if np.bincount(entities).max(initial=0) > 1:
+        raise ValueError(
+            f"the measure has {'facets' if term.on_facets else 'cells'} that are tagged "
+            f"{term.subdomain} twice, and DOLFINx integrates twice over those: drop the repeated "
+            "ones, as with np.unique."
+        )
     return entities

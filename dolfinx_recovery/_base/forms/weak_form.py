@@ -20,7 +20,7 @@ from dolfinx_recovery._base.collective import reduce, together, total
 from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero, polynomial_degree
 from dolfinx_recovery._base.forms import validation
-from dolfinx_recovery._base.forms.regions import RegionSampler, find_regions
+from dolfinx_recovery._base.forms.regions import RegionSampler, find_regions, tagged_facets
 from dolfinx_recovery._base.forms.supports import Supports
 from dolfinx_recovery._base.forms.terms import Integrand, Term, read_terms
 from dolfinx_recovery._base.functions import real_function
@@ -42,11 +42,13 @@ class WeakForm:
         sign: The Constant, 1 or -1, by which the user's form has been multiplied.
         cell_regions: The owned cells, split by the terms that apply.
         facet_regions: The same for the natural facets.
-        reasons: What in the form's structure or the mesh stands in the way of a guarantee.
+        reasons: What in the form's structure, the mesh or the conditions stands in the way of a
+            guarantee, as of the last `update`.
         boundary_gap: What `Supports.gap` found at the last `update`.
     """
 
     def __init__(self, equation: Any, uh: Any, bcs: Any, dirichlet_facets: Any = None) -> None:
+        """``bcs`` may be the `Supports` of another form on the same space."""
         self.comm = communicator(uh, *_spaces_in(equation))
         with together(self.comm):
             if isinstance(uh, fem.Function):  # no other equation would help a system or DG
@@ -74,11 +76,14 @@ class WeakForm:
         self._sides, self._unknown = sides, unknown
         self._functions = {f for form, _ in sides for f in form.coefficients()} - {uh}
         self.halo = Halo(self.mesh)
-        self.supports = Supports(self.space, bcs, dirichlet_facets, self.halo)
+        if not isinstance(bcs, Supports):
+            tagged = tagged_facets(self.halo, self.terms)
+            bcs = Supports(self.space, bcs, dirichlet_facets, self.halo, self.geometry, tagged)
+        self.supports: Supports = bcs
         self._find_regions()
         reasons = [reason for term in self.terms for reason in term.reasons]
         reasons += [CURVED] if self.geometry.curved else [WARPED] if self.geometry.warped else []
-        self.reasons = tuple(dict.fromkeys(reasons))
+        self.reasons = self._lasting = (*dict.fromkeys(reasons), *self.supports.reasons)
         self.boundary_gap: np.ndarray | None = None
 
     def update(self) -> None:
@@ -89,7 +94,9 @@ class WeakForm:
                 check_function(function, f"the coefficient {function}")
         self.solution.x.array[:] = self._uh.x.array
         self.solution.x.scatter_forward()
-        self.boundary_gap = self.supports.gap(self.solution)
+        prescribed = self.supports.prescribed(self.solution)
+        self.boundary_gap = self.supports.gap(self.solution, prescribed)
+        self.reasons = (*self._lasting, *self.supports.clashes(prescribed))
 
     def combined_with(self, other: "WeakForm", mine: Expr, theirs: Expr) -> "WeakForm":
         """The form whose residual is a weighted sum of two with the same matrix and supports.

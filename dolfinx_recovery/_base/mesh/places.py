@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base import compat
@@ -26,6 +27,13 @@ def place_of(mesh: Mesh, weights: npt.ArrayLike) -> str:
 def place_among(mesh: Mesh, points: np.ndarray, weights: npt.ArrayLike | None = None) -> str:
     """Like `place_of`, for each rank's list of points ``(n, 3)``, which may be empty."""
     return _first(mesh, points if weights is None else points[_heaviest(mesh.comm, weights)])
+
+
+def place_of_dofs(
+    space: fem.FunctionSpace, dofs: np.ndarray, weights: npt.ArrayLike | None = None
+) -> str:
+    """Like `place_among`, for some dofs, or blocks of dofs, of a Lagrange space."""
+    return place_among(space.mesh, space.tabulate_dof_coordinates()[dofs], weights)
 
 
 def _heaviest(comm: MPI.Comm, weights: npt.ArrayLike) -> np.ndarray:

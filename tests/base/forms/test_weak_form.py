@@ -150,7 +150,7 @@ def test_dirichlet_facets_keep_a_corner_facet_natural():
     estimate = guaranteed_estimate(*problem.arguments, dirichlet_facets=problem.facets)
     assert estimate.total >= problem.error()
     assert estimate.parts["boundary"] > 0.01
-    assert guaranteed_estimate(*problem.arguments).parts["boundary"] == 0
+    assert guaranteed_estimate(*problem.arguments).total >= problem.error()
 
 
 def test_dirichlet_data_counts_what_the_nodes_miss():
