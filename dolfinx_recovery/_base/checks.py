@@ -60,8 +60,8 @@ def check_function(function: Any, name: str) -> None:
     check_mesh(function.function_space.mesh)
     if function.x.array.dtype != np.float64:
         raise NotImplementedError(
-            f"{name} holds {function.x.array.dtype} values, and complex scalars are not "
-            "supported: use float64 Functions for the real and the imaginary part."
+            f"{name} holds {function.x.array.dtype} values, which are not supported here: make it "
+            "with dtype=np.float64."
         )
     if not np.isfinite(function.x.array).all():
         raise ValueError(f"{name} holds NaN or infinite values: check that its solver converged.")

@@ -13,10 +13,10 @@ from dolfinx.mesh import Mesh, MeshTags, compute_incident_entities
 from dolfinx_recovery._base.checks import check_count, check_mesh, communicator
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.expressions.sampling import Sampler
-from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
+from dolfinx_recovery._base.scalars import SCALAR, RealCopies
 from dolfinx_recovery._base.solvers.assembled import solve_forms
-from dolfinx_recovery.problems.inputs import Boundary, coefficient
+from dolfinx_recovery.problems.inputs import Boundary, datum
 
 
 class Diffusion:
@@ -60,8 +60,8 @@ class Diffusion:
             check_mesh(mesh)
             check_count(degree, "degree", least=1)
             reactive = not (np.isscalar(c) and c == 0)
-            a = coefficient(mesh, a, "a", (), (mesh.geometry.dim,) * 2)
-            c, f = coefficient(mesh, c, "c"), coefficient(mesh, f, "f")
+            a = datum(mesh, a, "a", (), (mesh.geometry.dim,) * 2)
+            c, f = datum(mesh, c, "c"), datum(mesh, f, "f")
         boundary = Boundary(mesh, dirichlet, neumann, facet_tags, mixed=False)
         space = fem.functionspace(mesh, ("Lagrange", int(degree)))
         u, v, dx = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.dx(domain=mesh)
@@ -98,8 +98,9 @@ class _BoundaryValues:
     def __init__(self, space: fem.FunctionSpace, facets: np.ndarray, value: Any) -> None:
         topology, element = space.mesh.topology, space.ufl_element().basix_element
         self._cells = compute_incident_entities(topology, facets, topology.dim - 1, topology.dim)
-        self._function = real_function(space, "dirichlet")
-        self._sampler = Sampler(space.mesh, value, element.points)
+        self._function = fem.Function(space, name="dirichlet", dtype=SCALAR)
+        self._copies = RealCopies()
+        self._sampler = Sampler(space.mesh, self._copies.of(value, "dirichlet"), element.points)
         # Each cell writes only the nodes on its own part of the boundary, since the expression
         # may jump between cells.
         numbers = cell_entities(space.mesh, topology.dim - 1)[self._cells]
@@ -113,6 +114,7 @@ class _BoundaryValues:
 
     def update(self) -> None:
         """Where cells disagree on a node, it gets the middle of their values on any partition."""
+        self._copies.update()
         dofs = self._function.function_space.dofmap.list[self._cells][self._nodes]
         values = self._sampler(self._cells)[self._nodes]
         ends = np.full((len(self._function.x.array), 2), -np.inf)

@@ -1,5 +1,6 @@
 """Turn what users pass to a ready-made problem into UFL expressions and boundary conditions."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,15 +11,18 @@ from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices
 
 from dolfinx_recovery._base.checks import check_tags, describe, lives_on
 from dolfinx_recovery._base.collective import anywhere, together
+from dolfinx_recovery._base.scalars import SCALAR, RealCopies
 
 
-def coefficient(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> Any:
+def coefficient(
+    mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...], scalar: type = np.float64
+) -> Any:
     """A UFL expression of one of these shapes, or else a scalar. Does not communicate.
 
-    Numbers become Constants, so that another value compiles nothing.
+    Numbers become Constants of the type ``scalar``, so that another value compiles nothing.
     """
     if not isinstance(value, ufl.core.expr.Expr):
-        numbers = np.asarray(value)
+        numbers = np.asarray(RealCopies().of(value, name))
         if numbers.dtype.kind not in "iuf":
             raise TypeError(
                 f"{name} must be a real number, a Constant, a Function or a UFL expression, got "
@@ -26,13 +30,17 @@ def coefficient(mesh: Mesh, value: Any, name: str, *shapes: tuple[int, ...]) -> 
             )
         if not np.isfinite(numbers).all():
             raise ValueError(f"{name} must be finite, got {value}.")
-        value = fem.Constant(mesh, numbers.astype(np.float64))
+        value = fem.Constant(mesh, numbers.astype(scalar))
     if value.ufl_shape not in (shapes or [()]):
         expected = " or ".join(str(shape) if shape else "() (a scalar)" for shape in shapes or [()])
         raise ValueError(f"{name} must have the shape {expected}, got {value.ufl_shape}.")
     if not lives_on(value, mesh):
         raise ValueError(f"{name} belongs to another mesh: make it on the problem's mesh.")
     return value
+
+
+datum = functools.partial(coefficient, scalar=SCALAR)
+"""`coefficient`, for a form that users may compile themselves."""
 
 
 def boundary_facets(mesh: Mesh) -> np.ndarray:
@@ -113,7 +121,7 @@ class Boundary:
                 _check_integrable(mesh, facets, name)
             with together(mesh.comm):
                 return [
-                    (ds(int(tag)), facets[tag], coefficient(mesh, values[tag], f"{name}[{tag}]"))
+                    (ds(int(tag)), facets[tag], datum(mesh, values[tag], f"{name}[{tag}]"))
                     for tag in facets
                 ]
 
@@ -124,7 +132,7 @@ class Boundary:
             for _, facets, _ in self.neumann:
                 rest = np.setdiff1d(rest, facets)
             with together(mesh.comm):
-                value = coefficient(mesh, dirichlet, "dirichlet")
+                value = datum(mesh, dirichlet, "dirichlet")
             self.dirichlet = [(ds, rest, value)]
         elif both := set(dirichlet or ()) & set(neumann or ()):
             raise ValueError(

@@ -15,8 +15,9 @@ from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.orientation import check_orientation
 from dolfinx_recovery._base.native.jit import compile_form
+from dolfinx_recovery._base.scalars import SCALAR, RealCopies
 from dolfinx_recovery._base.solvers.assembled import solve_forms
-from dolfinx_recovery.problems.inputs import Boundary, boundary_facets, coefficient
+from dolfinx_recovery.problems.inputs import Boundary, boundary_facets, datum
 
 
 class MixedDiffusion:
@@ -70,9 +71,9 @@ class MixedDiffusion:
                     "Diffusion."
                 )
             dim, reactive = mesh.geometry.dim, not (np.isscalar(c) and c == 0)
-            a = coefficient(mesh, a, "a", (), (dim, dim))
-            b = None if b is None else coefficient(mesh, b, "b", (dim,))
-            c, f = coefficient(mesh, c, "c"), coefficient(mesh, f, "f")
+            a = datum(mesh, a, "a", (), (dim, dim))
+            b = None if b is None else datum(mesh, b, "b", (dim,))
+            c, f = datum(mesh, c, "c"), datum(mesh, f, "f")
         check_orientation(Geometry(mesh))
         boundary = Boundary(mesh, dirichlet, neumann, facet_tags, mixed=True)
         fixed = np.concatenate([np.empty(0, np.int32), *(part[1] for part in boundary.dirichlet)])
@@ -128,7 +129,8 @@ class _NormalFlux:
 
     def __init__(self, space: fem.FunctionSpace, facets: np.ndarray, boundary: Boundary) -> None:
         mesh = space.mesh
-        self._function = real_function(space, "neumann")
+        self._function = fem.Function(space, name="neumann", dtype=SCALAR)
+        self._copies = RealCopies()
         dofs = fem.locate_dofs_topological(space.sub(0), mesh.topology.dim - 1, facets)
         self.bc = fem.dirichletbc(self._function, dofs)
         self._dofs, self._moments = dofs, None
@@ -139,13 +141,14 @@ class _NormalFlux:
             ones.x.array[:] = 1
             q = ufl.TestFunctions(space)[0] * ufl.classes.FacetJacobianDeterminant(mesh)
             parts = [ufl.inner(value * n, q) * ds for ds, _, value in boundary.neumann]
-            self._moments = compile_form(sum(parts))
+            self._moments = compile_form(self._copies.of(sum(parts), "neumann"))
             diagonal = ufl.inner(ufl.dot(ufl.split(ones)[0], n) * n, q) * ufl.ds(domain=mesh)
             self._diagonal = self._assemble(compile_form(diagonal))
 
     def update(self) -> None:
         """Take the present values of the data."""
         if self._moments is not None:
+            self._copies.update()
             self._function.x.array[self._dofs] = self._assemble(self._moments) / self._diagonal
 
     def _assemble(self, form: fem.Form) -> np.ndarray:

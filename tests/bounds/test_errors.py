@@ -118,7 +118,6 @@ CASES = [
     (NotImplementedError, "system", lambda p: laplace_in(p.mesh, ("Lagrange", 1, (2,)))),
     (NotImplementedError, "degree 1 to 4", lambda p: laplace_in(p.mesh, ("Lagrange", 5))),
     (NotImplementedError, "degree 1 to 4", lambda p: laplace_in(p.mesh, ("CR", 1))),
-    (NotImplementedError, "complex", lambda p: laplace_in(p.mesh, ("Lagrange", 1), np.complex128)),
     (NotImplementedError, "complex", lambda p: {"equation": p.a == 1j * p.v * dx}),
     (
         NotImplementedError,

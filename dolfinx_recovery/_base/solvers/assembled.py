@@ -18,6 +18,7 @@ from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, together, total
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.native.jit import compile_form
+from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery._base.solvers.null_space import NullSpace, check_balance
 
 MULTIGRID = {
@@ -105,6 +106,7 @@ def assembled_solver(
         yield solve
 
 
+@in_real_numbers
 def solve_forms(
     a: ufl.Form,
     L: ufl.Form,
