@@ -4,7 +4,7 @@ from dolfinx_recovery._base import requirements as _requirements  # noqa: F401
 
 # isort: split
 from dolfinx_recovery import plot as plot
-from dolfinx_recovery.adaptivity import Adaptation, Refinement, adapt, mark, refine
+from dolfinx_recovery.adaptivity import Adaptation, Refinement, adapt, mark, refine, remesh
 from dolfinx_recovery.bounds import (
     GuaranteedEstimator,
     equilibrate,
@@ -50,4 +50,5 @@ __all__ = [
     "recover_moment",
     "recovery_estimate",
     "refine",
+    "remesh",
 ]

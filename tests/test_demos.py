@@ -79,6 +79,12 @@ def test_recovered_stress_beats_the_raw_and_the_projected_one(tmp_path):
     assert estimate == pytest.approx(raw, rel=0.2)
 
 
+def test_elliptic_membrane_reaches_the_benchmarks_stress(tmp_path):
+    [(cells, stresses)] = demos.tables(demos.run("elliptic_membrane", tmp_path))
+    assert cells[0] == 12
+    assert stresses[-1] == pytest.approx(92.7, rel=0.005)
+
+
 def test_recovered_darcy_flux_gains_an_order(tmp_path):
     *_, raw_order, _, order, effectivity = map(float, demos.run("darcy", tmp_path).split()[-6:])
     assert order > raw_order + 1

@@ -3,5 +3,6 @@
 from dolfinx_recovery.adaptivity.loop import Adaptation, adapt
 from dolfinx_recovery.adaptivity.marking import mark
 from dolfinx_recovery.adaptivity.refinement import Refinement, refine
+from dolfinx_recovery.adaptivity.remeshing.remesher import remesh
 
-__all__ = ["Adaptation", "Refinement", "adapt", "mark", "refine"]
+__all__ = ["Adaptation", "Refinement", "adapt", "mark", "refine", "remesh"]

@@ -7,7 +7,7 @@ from dolfinx.mesh import GhostMode, Mesh
 
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.collective import anywhere, reduce
-from dolfinx_recovery._base.mesh.halo import cell_entities
+from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery.adaptivity.lineage import Lineage
 
 # DOLFINx cuts each face at its longest edge. Between equal edges of a tetrahedron it chooses by
@@ -17,21 +17,35 @@ _SKEW = np.eye(3) + 1e-7 * np.sqrt([[2, 3, 5], [0, 7, 11], [0, 0, 13]])
 _SHORTEST = 1024 * np.finfo(float).eps  # of an edge, relative to its coordinates
 
 
-def cut(mesh: Mesh, cells: np.ndarray, rebalance: bool) -> Lineage:
-    """Halve all edges of some cells, and as many others as keep the mesh conforming. Collective."""
-    edges = np.unique(cell_entities(mesh, 1)[cells])
-    source, x, solid = mesh, mesh.geometry.x, mesh.topology.dim == 3
-    if solid:
+def cut(mesh: Mesh, edges: np.ndarray, rebalance: bool, exact: bool) -> Lineage:
+    """Halve some edges, and as many others as keep the mesh conforming. Collective.
+
+    Args:
+        mesh: A mesh of simplices. Its cells are cut as if they were straight.
+        edges: The edges to halve.
+        rebalance: Whether to partition the result afresh.
+        exact: Whether the nodes are free of rounding that depends on the partition.
+    """
+    source, x, skewed = mesh, mesh.geometry.x, mesh.topology.dim == 3 or not exact
+    if skewed:
         # Not a matrix product, whose rounding could depend on where a point is stored.
         source = compat.linear_mesh(mesh, (x[:, :, None] * _SKEW).sum(axis=1))
     elif compat.coordinate_element(mesh).degree > 1:
         source = compat.linear_mesh(mesh, x)
-    fine, parent_cells = compat.refine(source, edges, _ghost_mode(mesh), rebalance)
+    fine, parent_cells = compat.refine(source, edges, ghost_mode_of(mesh), rebalance)
     fine.name = mesh.name
     lineage = Lineage(mesh, fine, parent_cells)
-    if solid:
+    if skewed:
         _unskew(lineage)
     return lineage
+
+
+def is_curved(mesh: Mesh) -> bool:
+    """Whether any simplex is not the straight one between its vertices. Collective."""
+    try:
+        return compat.coordinate_element(mesh).degree > 1 and Geometry(mesh).curved
+    except NotImplementedError:  # a bent surface
+        return True
 
 
 def too_small(mesh: Mesh, cells: np.ndarray) -> bool:
@@ -44,7 +58,7 @@ def too_small(mesh: Mesh, cells: np.ndarray) -> bool:
     return anywhere(mesh.comm, squares <= _SHORTEST**2 * np.einsum("cx,cx->c", x[0], x[0]))
 
 
-def _ghost_mode(mesh: Mesh) -> GhostMode:
+def ghost_mode_of(mesh: Mesh) -> GhostMode:
     """DOLFINx does not record it. If no two ranks touch, it cannot be seen: ghosts do no harm."""
     counts = [mesh.topology.index_map(dim).num_ghosts for dim in (mesh.topology.dim, 0)]
     cells, vertices = reduce(mesh.comm, counts, MPI.MAX)

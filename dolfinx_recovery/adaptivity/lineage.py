@@ -28,9 +28,9 @@ class Lineage:
         starts = np.cumsum([0, *coarse.comm.allgather(len(parent_cells))])
         numbers = np.asarray(fine.topology.original_cell_index)
         ranks = np.searchsorted(starts, numbers, side="right") - 1
-        children, rows = self._link(len(parent_cells), ranks, numbers - starts[ranks])
+        children, rows = link_to(self.halo, len(parent_cells), ranks, numbers - starts[ranks])
         indices = children.extend(parent_cells)[rows]
-        self._star, self.parents = self._link(self.halo.owned, ranks, indices)
+        self._star, self.parents = link_to(self.halo, self.halo.owned, ranks, indices)
 
         corners = coarse.topology.dim + 1
         self._corners = self.fetch(coarse.geometry.x[geometry_dofmap(coarse)[:, :corners]])
@@ -72,10 +72,13 @@ class Lineage:
         groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
         return [(self.places[places[cells[0]], 1:], cells) for cells in groups if len(cells)]
 
-    def _link(self, roots: int, ranks: np.ndarray, indices: np.ndarray) -> tuple[Star, np.ndarray]:
-        """A star to those addresses that are on other ranks, and the row of every address."""
-        away = ranks != self.halo.comm.rank
-        keys, leaves = np.unique(ranks[away] << 32 | indices[away], return_inverse=True)
-        rows = indices.copy()
-        rows[away] = roots + leaves
-        return self.halo.link(roots, np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)), rows
+
+def link_to(
+    halo: Halo, roots: int, ranks: np.ndarray, indices: np.ndarray
+) -> tuple[Star, np.ndarray]:
+    """A star to those addresses that are on other ranks, and the row of every address."""
+    away = ranks != halo.comm.rank
+    keys, leaves = np.unique(ranks[away] << 32 | indices[away], return_inverse=True)
+    rows = indices.copy()
+    rows[away] = roots + leaves
+    return halo.link(roots, np.stack([keys >> 32, keys & 0xFFFFFFFF], axis=1)), rows

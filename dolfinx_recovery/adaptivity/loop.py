@@ -1,23 +1,25 @@
 """Solve, estimate, mark and refine, until the estimate meets a tolerance."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
-from dolfinx_recovery._base.checks import check_count, communicator, describe, same_mesh
+from dolfinx_recovery._base.checks import check_count, check_mesh, communicator, describe, same_mesh
 from dolfinx_recovery._base.collective import anywhere, largest, together, warn
-from dolfinx_recovery.adaptivity.cutting import too_small
-from dolfinx_recovery.adaptivity.marking import check_marking, mark
-from dolfinx_recovery.adaptivity.refinement import check_refinable, refine
+from dolfinx_recovery.adaptivity.marking import check_marking, check_tolerance
+from dolfinx_recovery.adaptivity.refinement import Refinement, check_refinable
+from dolfinx_recovery.adaptivity.remeshing.cad import Source
+from dolfinx_recovery.adaptivity.snapping import Shape, Snap
+from dolfinx_recovery.adaptivity.steps import AT_MAX_CELLS, Cutting, Remeshing
 from dolfinx_recovery.estimate import Estimate
 
-_PATIENCE = 4
+_PATIENCE = 4  # steps. A solution can be zero on a mesh that is too coarse to see the load
 
 
 class Step(NamedTuple):
@@ -69,6 +71,8 @@ def adapt(
     relative_tolerance: float = 0.0,
     fraction: float = 0.5,
     strategy: str = "doerfler",
+    snap: Snap | None = None,
+    geometry: Source | Mesh | None = None,
     max_steps: int = 50,
     max_cells: int | None = None,
     progress: bool | None = None,
@@ -78,13 +82,16 @@ def adapt(
     Args:
         solve: Called as ``solve(mesh, *tags)``. It returns a solution, which may be anything, and
             an `Estimate` on that mesh.
-        mesh: The first mesh, of straight triangles or tetrahedra.
+        mesh: The first mesh. Its cells may be curved, and must be simplices unless Gmsh remeshes.
         tags: Its tags, which are carried to each new mesh.
         tolerance: The absolute error to reach, in the estimate's norm.
         relative_tolerance: The value of `Estimate.relative` to reach, such as 0.01 for 1%. The loop
             stops when either tolerance is met.
         fraction: As for `mark`.
         strategy: As for `mark`.
+        snap: As for `refine`. Without it or ``geometry``, there is a warning if a boundary that
+            looks like a coarse polygon of a curve is refined.
+        geometry: As for `remesh`, which then makes each mesh, in place of `mark` and `refine`.
         max_steps: The most calls of ``solve``.
         max_cells: Stop rather than solve on a refined mesh with more cells than this.
         progress: Whether rank 0 prints a line for each step. By default it does in a terminal or
@@ -97,74 +104,97 @@ def adapt(
     Note:
         Collective.
     """
-    comm = communicator(mesh)
-    with together(comm):
+    with together(communicator(mesh)):
+        check_mesh(mesh)
         check_marking(fraction, strategy)
-        _check_options(solve, tolerance, relative_tolerance, max_steps, max_cells)
-    check_refinable(mesh, tags)
-    shown = comm.rank == 0 and (_is_watched() if progress is None else progress)
+        if not callable(solve):
+            raise TypeError(f"solve must be a function of the mesh, got {describe(solve)}.")
+        loop = Loop(tolerance, relative_tolerance, max_steps, max_cells, progress)
+    advance: Cutting | Remeshing
+    if geometry is None:
+        check_refinable(mesh, tags)
+        shape = None if snap is None else Shape(snap, mesh, tags)
+        advance = Cutting(mesh, tags, shape, fraction, strategy)
+    else:
+        advance = Remeshing(geometry, mesh, tags, snap)
+    return loop.run(
+        lambda on: solve(on.mesh, *on.tags), Refinement(mesh, advance.tags, ()), advance
+    )
 
-    history: list[Step] = []
-    start = time.perf_counter()
-    while True:
-        result = solve(mesh, *tags)
-        with together(comm):
-            solution, estimate = _unpack(result, mesh)
-        seconds, start = largest(comm, time.perf_counter() - start), time.perf_counter()
-        history.append(Step(_count_cells(mesh), float(estimate.total), seconds))
+
+@dataclass(frozen=True)
+class Loop:
+    """When to stop, and whether to report: the checked options of `adapt`."""
+
+    tolerance: float
+    relative_tolerance: float
+    max_steps: int
+    max_cells: int | None
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        check_tolerance(self.tolerance, "tolerance")
+        check_tolerance(self.relative_tolerance, "relative_tolerance")
+        check_count(self.max_steps, "max_steps", least=1)
+        if self.max_cells is not None:
+            check_count(self.max_cells, "max_cells", least=1)
+
+    def run(
+        self,
+        solve: Callable[[Refinement], Any],
+        state: Refinement,
+        advance: Callable[[Refinement, Estimate, float, float], Refinement | str],
+    ) -> Adaptation:
+        """Solve on a mesh, and advance to the next one, until the end. Collective."""
+        comm, max_cells = state.mesh.comm, self.max_cells or math.inf
+        shown = comm.rank == 0 and (_is_watched() if self.progress is None else self.progress)
+        history: list[Step] = []
+        start = time.perf_counter()
+        while True:
+            result = solve(state)
+            with together(comm):
+                solution, estimate = _unpack(result, state.mesh)
+            seconds, start = largest(comm, time.perf_counter() - start), time.perf_counter()
+            history.append(Step(_count_cells(state.mesh), float(estimate.total), seconds))
+            if shown:
+                print(_progress_line(history, estimate), flush=True)
+
+            aim = self._aim(estimate, len(history))
+            converged = not anywhere(comm, estimate.total > aim)
+            if converged or len(history) == self.max_steps:
+                ending = "met the tolerance" if converged else "stopped at max_steps"
+                break
+            if self._is_sizeless(estimate, len(history)) and not self.tolerance:
+                ending = "stopped, since the estimate has no relative size"
+                break
+            if not anywhere(comm, estimate.indicators.x.array):
+                raise ValueError(
+                    "the estimate's total is positive, but all its indicators are zero."
+                )
+            new = advance(state, estimate, aim, max_cells)
+            if isinstance(new, str) or _count_cells(new.mesh) > max_cells:
+                ending = new if isinstance(new, str) else AT_MAX_CELLS
+                break
+            state = new
+            del result, solution, estimate  # their memory is free for the next, larger solve
+
         if shown:
-            print(_progress_line(history, estimate), flush=True)
-        # A solution can be zero on a mesh that is too coarse to see the load, but not for long.
-        if relative_tolerance and estimate.relative is None and len(history) == _PATIENCE:
+            print(ending, flush=True)
+        return Adaptation(*state[:2], solution, estimate, converged, tuple(history), ending)
+
+    def _aim(self, estimate: Estimate, step: int) -> float:
+        """The total that would meet either tolerance."""
+        if self.relative_tolerance and estimate.relative:
+            return max(self.tolerance, self.relative_tolerance * estimate.total / estimate.relative)
+        if self._is_sizeless(estimate, step):
             warn(
                 "relative_tolerance has no effect: the estimate has no `relative`, since the size "
                 "of the solution is zero or unknown. Pass an absolute tolerance."
             )
+        return self.tolerance
 
-        converged = not anywhere(
-            comm, estimate.total > _aim(estimate, tolerance, relative_tolerance)
-        )
-        if converged or len(history) == max_steps:
-            ending = "met the tolerance" if converged else "stopped at max_steps"
-            break
-        cells = mark(estimate, fraction, strategy=strategy)
-        if not anywhere(comm, len(cells)):
-            raise ValueError("the estimate's total is positive, but all its indicators are zero.")
-        if too_small(mesh, cells):
-            ending = "stopped at cells too small to refine in double precision"
-            break
-        refined = refine(mesh, cells, tags=tags)
-        if max_cells is not None and _count_cells(refined.mesh) > max_cells:
-            ending = "stopped at max_cells"
-            break
-        mesh, tags = refined.mesh, refined.tags
-        del result, solution, estimate  # their memory is free for the next, larger solve
-
-    if shown:
-        print(ending, flush=True)
-    return Adaptation(mesh, tuple(tags), solution, estimate, converged, tuple(history), ending)
-
-
-def _aim(estimate: Estimate, tolerance: float, relative_tolerance: float) -> float:
-    """The total that would meet either tolerance."""
-    if not (relative_tolerance and estimate.relative):
-        return tolerance
-    return max(tolerance, relative_tolerance * estimate.total / estimate.relative)
-
-
-def _check_options(
-    solve: Any, tolerance: Any, relative: Any, max_steps: Any, max_cells: Any
-) -> None:
-    if not callable(solve):
-        raise TypeError(f"solve must be a function of the mesh, got {describe(solve)}.")
-    for name, value in (("tolerance", tolerance), ("relative_tolerance", relative)):
-        if not isinstance(value, Real):
-            raise TypeError(f"{name} must be a number, got {describe(value)}.")
-        if not float(value) >= 0:
-            raise ValueError(f"{name} must be at least 0, got {value}.")
-    check_count(max_steps, "max_steps", least=1)
-    if max_cells is not None:
-        check_count(max_cells, "max_cells", least=1)
+    def _is_sizeless(self, estimate: Estimate, step: int) -> bool:
+        return self.relative_tolerance > 0 and estimate.relative is None and step == _PATIENCE
 
 
 def _unpack(result: Any, mesh: Mesh) -> tuple[Any, Estimate]:

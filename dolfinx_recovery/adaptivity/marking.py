@@ -41,7 +41,7 @@ def mark(
     comm = communicator(indicators)
     with together(comm):
         check_marking(fraction, strategy)
-        values = _owned_values(indicators)
+        values = owned_values(indicators)
     peak = largest(comm, values)
     if peak == 0:
         return np.empty(0, dtype=np.int32)
@@ -59,7 +59,16 @@ def check_marking(fraction: Any, strategy: Any) -> None:
         raise ValueError(f"fraction must be above 0 and at most 1, got {fraction}.")
 
 
-def _owned_values(indicators: Any) -> np.ndarray:
+def check_tolerance(value: Any, name: str) -> None:
+    """Require a number that is not negative. Does not communicate."""
+    if not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, got {describe(value)}.")
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must be at least 0, got {value}.")
+
+
+def owned_values(indicators: Any) -> np.ndarray:
+    """The checked values of a DG0 Function on the owned cells. Does not communicate."""
     if not isinstance(indicators, fem.Function):
         raise TypeError(f"expected an Estimate or a DG0 Function, got {describe(indicators)}.")
     check_function(indicators, "the Function of indicators")

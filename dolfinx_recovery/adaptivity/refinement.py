@@ -13,12 +13,13 @@ from dolfinx.mesh import CellType, Mesh, MeshTags
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import check_mesh, check_tags, communicator, describe
 from dolfinx_recovery._base.collective import anywhere, reduce, together
-from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
-from dolfinx_recovery.adaptivity.cutting import cut, too_small
+from dolfinx_recovery.adaptivity.cutting import cut, is_curved, too_small
+from dolfinx_recovery.adaptivity.snapping import Shape, Snap
 from dolfinx_recovery.adaptivity.transfer import (
     check_transferable,
     transfer_function,
+    transfer_shape,
     transfer_tags,
 )
 
@@ -26,10 +27,10 @@ _SIMPLICES = (CellType.interval, CellType.triangle, CellType.tetrahedron)
 
 
 class Refinement(NamedTuple):
-    """What `refine` returns.
+    """What `refine` and `remesh` return.
 
     Attributes:
-        mesh: The refined mesh.
+        mesh: The new mesh.
         tags: The tags on it, in the order given.
         functions: The Functions on it, in the order given.
     """
@@ -46,21 +47,27 @@ def refine(
     tags: Sequence[MeshTags] = (),
     functions: Sequence[fem.Function] = (),
     rebalance: bool = True,
+    snap: Snap | None = None,
 ) -> Refinement:
     """Halve the edges of some cells, and carry tags and Functions to the new mesh.
 
     Other cells are cut as far as is needed to keep the mesh conforming.
 
     Args:
-        mesh: A mesh of straight intervals, triangles or tetrahedra.
+        mesh: A mesh of intervals, triangles or tetrahedra. Curved cells keep their shape.
         cells: Local indices of the cells to refine, such as `mark` returns.
         tags: Tags of cells, facets, edges or vertices. The pieces of an entity inherit its tag.
         functions: Lagrange or DG Functions of any degree and shape. They are unchanged to rounding.
         rebalance: Whether to partition the new mesh afresh. If not, cells stay with their parents.
+        snap: A function from points ``(3, n)`` to the nearest points of the true boundary, onto
+            which the nodes of all exterior facets are moved. Or ``{facet tag: function}``, for
+            facets in ``tags``, interior ones too. Functions move with the nodes. No cell is
+            inverted: nodes nearby make way, and if they cannot, there is a warning.
 
     Returns:
         The new mesh, tags and Functions, under their old names. The mesh has the old one's ghost
-        mode, and a geometry of degree 1.
+        mode. It keeps the geometry's degree, unless all cells are straight and there is no
+        ``snap``: then that is 1.
 
     Note:
         Collective. The new cells do not depend on the partition, but their numbering does.
@@ -69,33 +76,53 @@ def refine(
     with together(comm):
         check_mesh(mesh)
         indices = _cell_indices(mesh, cells)
-        _check_list(functions, "functions")
-        for k, function in enumerate(functions):
-            check_transferable(function, mesh, f"functions[{k}]")
+    check_functions(mesh, functions)
     check_refinable(mesh, tags)
-    _check_same(comm, [len(functions), bool(rebalance)], "functions and rebalance")
+    _check_same(comm, [bool(rebalance), snap is None], "rebalance or snap")
+    shape = None if snap is None else Shape(snap, mesh, tags)
     if too_small(mesh, indices):
         raise ValueError(
             "a cell is too small to be refined in double precision. Stop here, or move the mesh "
             "so that its smallest cells are near the origin, where floats are denser."
         )
-    lineage = cut(mesh, indices, rebalance)
-    return Refinement(
-        lineage.fine,
-        tuple(transfer_tags(each, lineage) for each in tags),
-        tuple(transfer_function(function, lineage) for function in functions),
+    edges = np.unique(cell_entities(mesh, 1)[indices])
+    return halve(Refinement(mesh, tuple(tags), tuple(functions)), edges, shape, rebalance)
+
+
+def halve(
+    old: Refinement, edges: np.ndarray, shape: Shape | None, rebalance: bool = True
+) -> Refinement:
+    """`refine`, for edges and for input that has been checked. Collective."""
+    straight = shape is None and not is_curved(old.mesh)
+    lineage = cut(old.mesh, edges, rebalance, straight)
+    linear = straight or compat.coordinate_element(old.mesh).degree == 1
+    mesh = lineage.fine if linear else transfer_shape(lineage)
+    new = Refinement(
+        mesh,
+        tuple(transfer_tags(each, lineage) for each in old.tags),
+        tuple(transfer_function(function, lineage, mesh) for function in old.functions),
     )
+    if shape is not None:
+        shape.fit(*new)
+    return new
 
 
 def check_refinable(mesh: Any, tags: Any) -> None:
-    """Require a mesh of straight simplices, and a list of its tags. Collective."""
+    """Require a mesh of simplices that is not periodic, and a list of its tags. Collective."""
     with together(communicator(mesh)):
         check_mesh(mesh)
         if mesh.topology.cell_type not in _SIMPLICES:
             raise NotImplementedError(
                 f"DOLFINx cannot refine a {mesh.topology.cell_type.name} mesh locally: use "
-                "triangles or tetrahedra."
+                "triangles or tetrahedra, or have Gmsh mesh it again, with remesh or `geometry`."
             )
+    check_adaptable(mesh, tags)
+
+
+def check_adaptable(mesh: Any, tags: Any) -> None:
+    """Require a mesh that is not periodic, and a list of its tags. Collective."""
+    with together(communicator(mesh)):
+        check_mesh(mesh)
         if not np.isfinite(mesh.geometry.x).all():
             raise ValueError("the mesh has NaN or infinite coordinates: check how it was moved.")
         _check_list(tags, "tags")
@@ -107,11 +134,15 @@ def check_refinable(mesh: Any, tags: Any) -> None:
             "the mesh is periodic: some cells share a vertex but not its coordinates, and new "
             "cells would stretch across the domain. Refine the plain mesh, then join its sides."
         )
-    if compat.coordinate_element(mesh).degree > 1 and Geometry(mesh).curved:
-        raise NotImplementedError(
-            "refining would straighten the mesh's curved cells, and so change the domain. Start "
-            "from a mesh of straight cells that is fine enough along the curved boundary."
-        )
+
+
+def check_functions(mesh: Mesh, functions: Any) -> None:
+    """Require a list of Functions that can be carried from a mesh. Collective."""
+    with together(mesh.comm):
+        _check_list(functions, "functions")
+        for k, function in enumerate(functions):
+            check_transferable(function, mesh, f"functions[{k}]")
+    _check_same(mesh.comm, [len(functions)], "functions")
 
 
 def _is_periodic(mesh: Mesh) -> bool:

@@ -1,4 +1,4 @@
-"""Carry tags and Functions from a mesh to its refinement."""
+"""Carry tags, Functions and curved shapes from a mesh to its refinement."""
 
 from typing import Any
 
@@ -7,8 +7,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
+from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import check_function, same_mesh
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery.adaptivity.lineage import Lineage
 
@@ -16,7 +18,7 @@ from dolfinx_recovery.adaptivity.lineage import Lineage
 def transfer_tags(tags: MeshTags, lineage: Lineage) -> MeshTags:
     """Give each piece of a tagged entity that entity's tag. Collective."""
     fine, dim = lineage.fine, tags.dim
-    tagged, values = _spread(tags, lineage.halo)
+    tagged, values = spread_tags(tags, lineage.halo)
     if dim == fine.topology.dim:
         entities = np.flatnonzero(lineage.fetch(tagged)[lineage.parents])
         found = lineage.fetch(values)[lineage.parents[entities]]
@@ -28,13 +30,25 @@ def transfer_tags(tags: MeshTags, lineage: Lineage) -> MeshTags:
         pieces = (hosts >= 0) & (tagged[parents, hosts] > 0)
         entities, first = np.unique(cell_entities(fine, dim)[cells][pieces], return_index=True)
         found = values[parents, hosts][pieces][first]
-        fine.topology.create_connectivity(dim, fine.topology.dim)  # measures and writers need it
-    result = meshtags(fine, dim, entities.astype(np.int32), found.astype(tags.values.dtype))
-    result.name = tags.name
+    return tags_like(tags, fine, entities, found)
+
+
+def tags_like(like: MeshTags, mesh: Mesh, entities: np.ndarray, values: np.ndarray) -> MeshTags:
+    """New tags with the dimension, type and name of others. Collective."""
+    if like.dim < mesh.topology.dim:  # measures and writers need it
+        mesh.topology.create_entities(like.dim)
+        mesh.topology.create_connectivity(like.dim, mesh.topology.dim)
+    result = meshtags(mesh, like.dim, entities.astype(np.int32), values.astype(like.values.dtype))
+    result.name = like.name
     return result
 
 
-def _spread(tags: MeshTags, halo: Halo) -> tuple[np.ndarray, np.ndarray]:
+def owned_entities(tags: MeshTags, mesh: Mesh) -> np.ndarray:
+    """The entities in the tags that this rank owns."""
+    return tags.indices[tags.indices < mesh.topology.index_map(tags.dim).size_local]
+
+
+def spread_tags(tags: MeshTags, halo: Halo) -> tuple[np.ndarray, np.ndarray]:
     """Whether each entity has a tag, and which. One rank that tags a shared entity is enough."""
     star = halo.ghosts(halo.mesh.topology.index_map(tags.dim))
     tagged = np.zeros(star.roots + star.leaves, dtype=np.int32)
@@ -64,7 +78,7 @@ def check_transferable(function: Any, mesh: Mesh, name: str) -> None:
     """Require a Lagrange or DG Function on a mesh. Does not communicate."""
     check_function(function, name)
     if not same_mesh(function.function_space.mesh, mesh):
-        raise ValueError(f"{name} belongs to another mesh: pass Functions of the mesh to refine.")
+        raise ValueError(f"{name} belongs to another mesh: pass Functions of the present one.")
     element = function.ufl_element()
     if element.is_mixed or element.element_family != basix.ElementFamily.P:
         raise NotImplementedError(
@@ -73,22 +87,50 @@ def check_transferable(function: Any, mesh: Mesh, name: str) -> None:
         )
 
 
-def transfer_function(function: fem.Function, lineage: Lineage) -> fem.Function:
+def transfer_function(function: fem.Function, lineage: Lineage, fine: Mesh) -> fem.Function:
     """The same function in the refined space, which holds the coarse one. Collective."""
     element = function.ufl_element()
-    result = real_function(fem.functionspace(lineage.fine, element), function.name)
+    result = real_function(fem.functionspace(fine, element), function.name)
     scalar, dofmap = element.basix_element, result.function_space.dofmap
-    old = lineage.fetch(_cell_dofs(function, lineage.halo).reshape(-1, scalar.dim, dofmap.bs))
-    new = result.x.array.reshape(-1, dofmap.bs)
-    for vertices, cells in lineage.shapes:
-        points = vertices[0] + scalar.points @ (vertices[1:] - vertices[0])
-        matrix = scalar.interpolation_matrix @ scalar.tabulate(0, points)[0, :, :, 0]
-        new[dofmap.list[cells]] = matrix @ old[lineage.parents[cells]]
+    old = cell_dofs(function, lineage.halo).reshape(-1, scalar.dim, dofmap.bs)
+    _restrict(scalar, old, lineage, dofmap.list, result.x.array.reshape(-1, dofmap.bs))
     result.x.scatter_forward()
     return result
 
 
-def _cell_dofs(function: fem.Function, halo: Halo) -> np.ndarray:
+def transfer_shape(lineage: Lineage) -> Mesh:
+    """The fine mesh, with each cell on its parent's curved map. Collective."""
+    coarse, fine = lineage.coarse, lineage.fine
+    element = coarse.ufl_domain().ufl_coordinate_element()
+    scalar, corners = element.basix_element, coarse.topology.dim + 1
+    linear = reference.tidy(np.column_stack([1 - scalar.points.sum(axis=1), scalar.points]))
+    dofmap = fem.functionspace(fine, element).dofmap
+    numbers = np.arange(dofmap.index_map.size_local + dofmap.index_map.num_ghosts, dtype=np.int32)
+
+    # Only the bulge is interpolated, so that straight cells gather no rounding.
+    old = coarse.geometry.x[compat.geometry_dofmap(coarse)]
+    bulges = np.empty((len(numbers), 3))
+    _restrict(scalar, old - linear @ old[:, :corners], lineage, dofmap.list, bulges)
+    x = np.empty_like(bulges)
+    x[dofmap.list] = linear @ fine.geometry.x[compat.geometry_dofmap(fine)]
+    x += bulges
+    Halo(fine, 0).ghosts(dofmap.index_map).forward(x)
+    numbers = dofmap.index_map.local_to_global(numbers)
+    return compat.with_geometry(fine, element, dofmap.index_map, dofmap.list, x, numbers)
+
+
+def _restrict(
+    element: Any, old: np.ndarray, lineage: Lineage, dofs: np.ndarray, new: np.ndarray
+) -> None:
+    """Write the dofs of each fine cell, given those of each coarse one."""
+    old = lineage.fetch(old)
+    for vertices, cells in lineage.shapes:
+        points = vertices[0] + element.points @ (vertices[1:] - vertices[0])
+        matrix = element.interpolation_matrix @ element.tabulate(0, points)[0, :, :, 0]
+        new[dofs[cells]] = reference.tidy(matrix) @ old[lineage.parents[cells]]
+
+
+def cell_dofs(function: fem.Function, halo: Halo) -> np.ndarray:
     """The dof values of each owned cell, as their owners have them: ghosts may be out of date."""
     dofmap = function.function_space.dofmap
     values = halo.ghosts(dofmap.index_map).extend(function.x.array.reshape(-1, dofmap.index_map_bs))

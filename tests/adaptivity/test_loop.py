@@ -53,7 +53,7 @@ def test_a_relative_tolerance_without_a_size_is_not_met_and_warns(mesh):
         return None, Estimate(total=1.0, indicators=entities.cell_function(mesh, 1))
 
     with pytest.warns(UserWarning, match="relative_tolerance has no effect"):
-        assert not adapt(solve, mesh, relative_tolerance=2, max_steps=4).converged
+        assert "no relative size" in repr(adapt(solve, mesh, relative_tolerance=2, max_steps=5))
 
 
 def test_loop_stops_where_double_precision_ends(mesh):

@@ -9,7 +9,7 @@ from dolfinx.mesh import GhostMode
 
 from dolfinx_recovery import refine
 from dolfinx_recovery._base import compat
-from support import entities, meshes
+from support import entities, meshes, shapes
 
 parallel = pytest.mark.parallel
 
@@ -191,13 +191,32 @@ def test_no_marked_cell_gives_the_same_cells():
     assert np.array_equal(entities.all_cells(refine(mesh, []).mesh), entities.all_cells(mesh))
 
 
-def test_quadratic_cells_are_refined_if_they_are_straight():
-    points = np.array([[0, 0], [1, 0], [0, 1], [0.5, 0.5], [0, 0.5], [0.5, 0]])
-    mesh = meshes.build(points, np.arange(6)[None], cell="triangle", degree=2)
-    assert entities.sizes(refine(mesh, [0]).mesh, 2) == pytest.approx([0.125] * 4)
-    mesh.geometry.x[:, 0] += 0.1 * mesh.geometry.x[:, 1] ** 2
-    with pytest.raises(NotImplementedError, match="curved"):
-        refine(mesh, [0])
+def test_straight_quadratic_cells_become_linear():
+    mesh = refine(shapes.raised(meshes.simplices(1, 1), 2), [0, 1]).mesh
+    assert compat.coordinate_element(mesh).degree == 1
+    assert entities.sizes(mesh, 2) == pytest.approx([0.125] * 8)
+
+
+@pytest.mark.parametrize(
+    ("dim", "degree"), [(2, 2), pytest.param(2, 3, marks=parallel), (3, 2), (3, 3)]
+)
+def test_curved_cells_keep_their_shape_and_their_functions(dim, degree, ghost_mode):
+    def bend(x):
+        return np.stack([x[0], x[1] + 0.3 * x[0] ** degree, x[2] + (dim - 2) * 0.2 * x[0] * x[1]])
+
+    arrays = meshes.renumbered(*meshes.simplices(*[2] * dim), np.random.default_rng(0))
+    mesh = shapes.raised(arrays, degree, bend, ghost_mode=ghost_mode, idle=1)
+    functions = [interpolated(mesh, ("Lagrange", 3), lambda x: x[0] ** 3)]
+    for _ in range(3):
+        mesh, _, functions = refine(mesh, near(mesh), functions=functions)
+    assert compat.coordinate_element(mesh).degree == degree
+    assert shapes.volume(mesh) == pytest.approx(1, rel=1e-13)  # the map is a shear
+    x = shapes.nodes_on(mesh)
+    y = x[1] - 0.3 * x[0] ** degree
+    square = np.stack([x[0], y, x[2] - 0.2 * x[0] * y][:dim])
+    assert np.abs(np.abs(square - 0.5).max(axis=0) - 0.5).max(initial=0) < 1e-14
+    expected = interpolated(mesh, ("Lagrange", 3), lambda x: x[0] ** 3)
+    np.testing.assert_allclose(functions[0].x.array, expected.x.array, atol=1e-13)
 
 
 @parallel
@@ -232,10 +251,7 @@ def test_boxes_are_refused(cell):
 @parallel
 def test_periodic_meshes_are_refused():
     """A ring of cells, laid out flat, so that its seam has two places."""
-    angles = np.arange(12) * np.pi / 6
-    ring, k = np.column_stack([np.cos(angles), np.sin(angles)]), np.arange(12)
-    cells = np.r_[np.c_[k, k + 12, (k + 1) % 12 + 12], np.c_[k, (k + 1) % 12 + 12, (k + 1) % 12]]
-    mesh = meshes.build(np.r_[ring, 2 * ring], cells)
+    mesh = meshes.build(*shapes.ring())
     dofmap = fem.functionspace(mesh, ("DG", 1)).dofmap
     z = mesh.geometry.x[compat.geometry_dofmap(mesh)] @ [1, 1j, 0]
     turns = np.angle(z / z.mean(axis=1)[:, None]) + np.angle(z.mean(axis=1))[:, None]

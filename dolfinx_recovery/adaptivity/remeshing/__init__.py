@@ -1,0 +1,1 @@
+"""New meshes to a size field: from Gmsh, or from a coarse mesh."""
