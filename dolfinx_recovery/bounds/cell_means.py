@@ -61,7 +61,7 @@ class Means:
     ) -> None:
         self._form, self._tables, self._facets = form, tables, facets
         self._cells, self._data, self._comm, self.values = cells, data, form.comm, values
-        reaction = cells.reaction
+        reaction, form.findings.cells = cells.reaction, cells
         self.capacities = (
             np.zeros(len(values)) if reaction is None else reaction.least * tables.volume
         )

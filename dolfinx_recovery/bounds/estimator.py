@@ -16,6 +16,7 @@ from dolfinx_recovery._base.collective import anywhere, together, warn
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
+from dolfinx_recovery.bounds.leftover import Leftover, inspect
 from dolfinx_recovery.bounds.upper_bound import Bound
 from dolfinx_recovery.equilibration.equilibrator import Equilibration
 from dolfinx_recovery.estimate import Estimate, relative_to
@@ -36,7 +37,8 @@ def guaranteed_estimate(
 
     The coefficients, loads and natural boundary conditions are read from the forms. The bound
     holds for any ``uh`` that meets ``bcs``, so it includes the error of an inexact solve. Where it
-    cannot be proven, as for a nonlinear equation, the result has ``guaranteed=False`` and says why.
+    cannot be proven, as for a nonlinear equation, or where ``uh`` plainly solves another problem,
+    the result has ``guaranteed=False`` and says why.
 
     Args:
         equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
@@ -94,7 +96,12 @@ def equilibrate(
     form = WeakForm(equation, uh, bcs, dirichlet_facets)
     _checked(form, space, iterations)
     form.update()
-    return Equilibration(form, space, iterations).balanced_flux()
+    flux = Equilibration(form, space, iterations).balanced_flux()
+    if Leftover(form).matters:  # only a bound shows whether it is most of the error
+        bounds = Bound(form, space, iterations).evaluate()
+        for reason in set(inspect(form, bounds).reasons) - set(bounds.reasons):
+            warn(reason)
+    return flux
 
 
 class GuaranteedEstimator:
@@ -132,15 +139,8 @@ class GuaranteedEstimator:
 def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Estimate:
     """The indicators' space is made last, when the bound's work arrays are gone."""
     bound.form.update()
-    bounds = bound.evaluate()
+    bounds = inspect(bound.form, bound.evaluate())
     upper, indicators = indicators_from(make_space(), bounds.squares)
-    algebraic = bounds.parts["algebraic"]
-    size = bound.form.gradient_norm()
-    if not bounds.reasons and algebraic > max(0.7 * upper, 1e-9 * (bounds.energy_scale + size)):
-        warn(
-            "most of the error is algebraic: uh is far from solving the equation with these bcs. "
-            "Pass all the Dirichlet conditions, or tighten the solver's tolerance."
-        )
     return Estimate(
         total=upper,
         indicators=indicators,
@@ -149,7 +149,7 @@ def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Esti
         parts=bounds.parts,
         flux=bounds.flux,
         lower=None if bounds.lower is None else min(bounds.lower, upper),
-        relative=relative_to(size, upper),
+        relative=relative_to(bound.form.gradient_norm(), upper),
         rate=bound.form.degree,
     )
 

@@ -15,11 +15,12 @@ from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import contains, is_affine
 from dolfinx_recovery._base.forms.load_balance import UnbalancedError
-from dolfinx_recovery._base.forms.terms import tags_of
+from dolfinx_recovery._base.forms.terms import EVERYWHERE, tags_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
 from dolfinx_recovery._base.solvers.assembled import solve_forms
 from dolfinx_recovery.bounds.cell_means import ROUNDING
+from dolfinx_recovery.bounds.leftover import inspect
 from dolfinx_recovery.bounds.upper_bound import Bound, Bounds
 from dolfinx_recovery.estimate import GoalEstimate, relative_to
 
@@ -53,7 +54,8 @@ def goal_estimate(
 
     Returns:
         The interval, its centre as ``value`` and its half width as ``total``. The indicators share
-        that width among the cells, and ``parts`` has the two energy bounds.
+        that width among the cells, and ``parts`` has the two energy bounds; and ``dirichlet``, if
+        the solver left the boundary values off.
 
     Note:
         Collective.
@@ -62,10 +64,13 @@ def goal_estimate(
     with together(primal.comm):
         goal = _exactly_integrated(goal, uh, primal)
     primal.update()
+    forward, parts = inspect(primal, Bound(primal).evaluate()), {}
+    reasons = list(forward.reasons)
     if primal.boundary_gap is not None:  # the error must vanish on the Dirichlet facets
+        parts["dirichlet"] = forward.parts["dirichlet"]
         primal.solution.x.array[primal.supports.constrained] += primal.boundary_gap
         primal.boundary_gap = None
-    forward = Bound(primal).evaluate()
+        forward = Bound(primal).evaluate()
     try:
         dual = _solve_dual(primal, goal, petsc_options)
         backward = Bound(dual).evaluate()
@@ -78,7 +83,7 @@ def goal_estimate(
     # J(u) - J(uh) = B(e_u, e_z) - F(uh; zh)
     direct = total(primal.comm, _integrals_of(goal))
     correction = total(primal.comm, fem.assemble_scalar(primal.residual(dual.solution)))
-    reasons = [*forward.reasons, *backward.reasons]
+    reasons += [*forward.reasons, *backward.reasons]
     if not all(is_affine(integral.integrand(), primal.solution) for integral in goal.integrals()):
         reasons.append(NONLINEAR_GOAL)
     eta_u, eta_z = (_upper(primal, bounds) for bounds in (forward, backward))
@@ -102,7 +107,7 @@ def goal_estimate(
         indicators=indicators,
         guaranteed=not reasons,
         reasons=tuple(dict.fromkeys(reasons)),
-        parts={"primal": eta_u, "dual": eta_z},
+        parts={"primal": eta_u, "dual": eta_z, **parts},
         flux=forward.flux,
         relative=relative_to(abs(value), width),
         rate=2 * primal.degree,
@@ -134,7 +139,7 @@ def _exactly_integrated(goal: Any, uh: fem.Function, form: WeakForm) -> ufl.Form
 def _integrals_of(goal: ufl.Form) -> list[float]:
     """This rank's part of each. DOLFINx 0.9 can mix up the rules of several in one form."""
     alone = [
-        i if i.subdomain_id() == "everywhere" else i.reconstruct(subdomain_data=tags_of(goal, i))
+        i if i.subdomain_id() in EVERYWHERE else i.reconstruct(subdomain_data=tags_of(goal, i))
         for i in goal.integrals()
     ]
     return [fem.assemble_scalar(compile_form(ufl.Form([integral]))) for integral in alone]

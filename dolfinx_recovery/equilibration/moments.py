@@ -17,12 +17,7 @@ _DENSE = 64  # larger patches are solved one by one, as sparse systems
 
 
 class Balancer:
-    """The patch problems of Kim (2023, section 3). Making one, and `balance`, is collective.
-
-    Attributes:
-        residual: What the last `balance` found the solution to leave of its equations, with the
-            form's own quadrature, at each owned dof of the tests' space.
-    """
+    """The patch problems of Kim (2023, section 3). Making one, and `balance`, is collective."""
 
     def __init__(self, form: WeakForm, tables: Tables, facets: Facets) -> None:
         self._form, self._tables, self._facets = form, tables, facets
@@ -35,7 +30,7 @@ class Balancer:
             form.comm, __file__, tables.arrays | cells, **tables.sizes, DENSE=_DENSE
         )
         self._hats = reference.lagrange(tables.cell, 1).tabulate(0, nodes.points)[0, :, :, 0].copy()
-        self.residual = np.zeros(0)
+        self._own_tests = space is form.space
 
     def balance(
         self,
@@ -45,7 +40,7 @@ class Balancer:
         leaks: np.ndarray | None,
         films: np.ndarray | None,
     ) -> np.ndarray:
-        """The moments of each facet.
+        """The moments of each facet. The form's residual is a by-product.
 
         Args:
             data: The raw flux and the loads.
@@ -66,7 +61,7 @@ class Balancer:
             defects=defects,
             links=links,
         )
-        self.residual = self._sum(defects, withheld)
+        self._note_residual(defects, withheld)
         halo.cells.forward(defects)
         halo.cells.forward(links)
 
@@ -96,9 +91,10 @@ class Balancer:
         facets.star.forward(moments)  # ranks agree only to rounding, times the contrast
         return moments
 
-    def _sum(self, defects: np.ndarray, withheld: np.ndarray) -> np.ndarray:
-        """The residual, which is what the defects of each patch add up to."""
-        tests, (cells, sides) = self._tests, self._form.supports.natural
+    def _note_residual(self, defects: np.ndarray, withheld: np.ndarray) -> None:
+        """Leave in the form's findings what the defects of each patch add up to."""
+        form, tests = self._form, self._tests
+        cells, sides = form.supports.natural
         residual = np.zeros(tests.count)
         arrays = {"corners": self._hats.shape[1], "hats": self._hats, "residual": residual}
         self._kernels.sum_defects(defects=defects, tests=tests.cells, **arrays)
@@ -107,8 +103,14 @@ class Balancer:
         self._kernels.sum_defects(
             count=len(cells), defects=outside, tests=tests.cells[cells], **arrays
         )
-        tests.star.reverse(residual)
-        return residual[: tests.star.roots]
+        tests.star.share(residual)
+        if not self._own_tests:  # the two spaces have the vertices in common
+            corners = [dofs[0] for dofs in form.space.ufl_element().entity_dofs[0]]
+            at_vertices = residual[tests.cells[: form.halo.owned, : len(corners)]]
+            residual = np.zeros(len(form.solution.x.array))
+            residual[form.space.dofmap.list[: form.halo.owned, corners]] = at_vertices
+        form.findings.residual = residual[: form.supports.star.roots]
+        form.findings.whole = self._own_tests
 
     def _refuse(self, patches: Patches, unsolved: int) -> None:
         form, width = self._form, self._tests.cells.shape[1]

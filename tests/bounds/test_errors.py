@@ -15,6 +15,7 @@ from ufl import dot, dS, ds, dx, grad
 from dolfinx_recovery import Diffusion, equilibrate, guaranteed_estimate
 from support import meshes
 from support.faults import changed, on_last_rank
+from support.problems import interpolate
 
 pytestmark = pytest.mark.parallel
 
@@ -75,7 +76,12 @@ CASES = [
     (TypeError, "facet indices", lambda p: {"dirichlet_facets": [0.5]}),
     (ValueError, "at least 0", lambda p: {"iterations": on_last_rank(-1, 1)}),
     (ValueError, "'RT', 'BDM'", lambda p: {"space": "N1curl"}),
-    (ValueError, "does not meet bcs", lambda p: {"uh": changed(p.uh, 1e-3)}),
+    (ValueError, "does not meet bcs", lambda p: {"uh": changed(p.uh, 1.0)}),
+    (
+        ValueError,
+        "does not meet bcs",
+        lambda p: {"uh": interpolate(p.uh + 1e-3, p.uh.function_space)},
+    ),
     (ValueError, "uh holds NaN", lambda p: {"uh": changed(p.uh, np.nan)}),
     (
         ValueError,

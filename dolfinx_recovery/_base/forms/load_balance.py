@@ -19,17 +19,22 @@ class UnbalancedError(ValueError):
     """The loads of a piece with only Neumann boundaries do not add up to zero."""
 
 
+def held_cells(form: WeakForm, cells: CellCoefficients) -> np.ndarray:
+    """Whether each owned cell has a Dirichlet facet, a reaction term or a Robin term."""
+    held = form.supports.firm.any(axis=1)
+    if cells.reaction is not None:
+        held |= cells.reaction.mean > 0
+    if cells.robin is not None:
+        held[form.supports.natural[0][cells.robin.mean > 0]] = True
+    return held
+
+
 class Balance:
     """Making one refuses loads that nothing carries. That, and `loaded_cells`, is collective."""
 
     def __init__(self, form: WeakForm, cells: CellCoefficients) -> None:
         self._form, supports = form, form.supports
-        held = supports.firm.any(axis=1)
-        if cells.reaction is not None:
-            held |= cells.reaction.mean > 0
-        if cells.robin is not None:
-            held[supports.natural[0][cells.robin.mean > 0]] = True
-        self._pieces = pieces = FloatingPieces(form.halo, held)
+        self._pieces = pieces = FloatingPieces(form.halo, held_cells(form, cells))
         self._unbalanced = self._find_unbalanced() if pieces.count else np.zeros(0, dtype=bool)
         self._pins = self._share_of(supports.points)
         self._pin_counts = np.rint(pieces.sum(self._pins))

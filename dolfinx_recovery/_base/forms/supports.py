@@ -30,10 +30,9 @@ CLASH_OR_GAP = (
 )
 REPLACED = "Two Dirichlet conditions clash at {}, and the later one replaces all of the earlier."
 
-# Iterative solvers meet boundary values only to their tolerance: multigrid scales them by a factor
-# near 1. A gap is taken for that, and counted as error, up to these shares of the solution's size
-# and of the value itself.
-SOLVER_GAP, _SOLVER_FACTOR = 0.01, 0.5
+# Iterative solvers meet boundary values only to their tolerance: one cycle of multigrid can miss
+# them by 15%. Below this share of the solution's size, a gap may be that, and counts as error.
+_SOLVER_GAP = 0.3
 _SAME = 1e-9  # formulas that agree at a point differ by less than this share of the largest value
 
 
@@ -119,10 +118,9 @@ class Supports:
 
     def gap(self, solution: fem.Function, prescribed: np.ndarray) -> np.ndarray | None:
         """The boundary values minus the solution at the `constrained` dofs, if they differ."""
-        wanted = prescribed[self.constrained]
-        gap = wanted - solution.x.array[self.constrained]
+        gap = prescribed[self.constrained] - solution.x.array[self.constrained]
         worst, size = largest(self._comm, np.abs(gap)), largest(self._comm, np.abs(prescribed))
-        if anywhere(self._comm, np.abs(gap) > SOLVER_GAP * size + _SOLVER_FACTOR * np.abs(wanted)):
+        if worst > _SOLVER_GAP * size:
             raise unmet(worst)
         return gap if worst > 4 * np.finfo(float).eps * size else None
 

@@ -23,6 +23,8 @@ from dolfinx_recovery._base.expressions.symbolic import (
 )
 from dolfinx_recovery._base.mesh import reference
 
+EVERYWHERE = ("everywhere", "otherwise", -1)  # DOLFINx reads the tag -1 so, whatever is tagged
+
 NONLINEAR = "The equation is nonlinear in the unknown."
 CONVECTION = "The form has a convection term, so it is not symmetric."
 SECOND_ORDER = "The form has second derivatives of the unknown."
@@ -165,7 +167,7 @@ def _set(expression: Expr, function: Expr, value: int, axis: int | None) -> Expr
 def _subdomains(integral: ufl.Integral) -> list[int | None]:
     tags = integral.subdomain_id()
     tags = tags if isinstance(tags, tuple) else (tags,)
-    return [None if tag in ("everywhere", "otherwise") else int(tag) for tag in tags]
+    return [None if tag in EVERYWHERE else int(tag) for tag in tags]
 
 
 def _measure(integral: ufl.Integral, tag: int | None) -> tuple:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from ufl.algorithms import expand_derivatives
 
 from dolfinx_recovery._base.checks import check_function, communicator
@@ -32,6 +32,21 @@ CURVED = "The mesh has curved cells, and the distance to the true domain is not 
 WARPED = "The mesh has hexahedra whose faces are not flat."
 
 
+@dataclasses.dataclass
+class Findings:
+    """What the last equilibration of a form has come upon, and the checks of ``uh`` reuse.
+
+    Attributes:
+        residual: At each owned dof, with the form's own quadrature.
+        whole: Whether that is so, or else its entries only show whether it vanishes.
+        cells: The `CellCoefficients`.
+    """
+
+    residual: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
+    whole: bool = True
+    cells: Any = None
+
+
 class WeakForm:
     """The residual ``F(uh; v)`` as the integrals of ``flux . grad(v) - load v``.
 
@@ -45,6 +60,7 @@ class WeakForm:
         reasons: What in the form's structure, the mesh or the conditions stands in the way of a
             guarantee, as of the last `update`.
         boundary_gap: What `Supports.gap` found at the last `update`.
+        findings: Left here by the last equilibration.
     """
 
     def __init__(self, equation: Any, uh: Any, bcs: Any, dirichlet_facets: Any = None) -> None:
@@ -85,6 +101,7 @@ class WeakForm:
         reasons += [CURVED] if self.geometry.curved else [WARPED] if self.geometry.warped else []
         self.reasons = self._lasting = (*dict.fromkeys(reasons), *self.supports.reasons)
         self.boundary_gap: np.ndarray | None = None
+        self.findings = Findings()
 
     def update(self) -> None:
         """Take the present values of ``uh``, and check them and the form's Functions."""
@@ -110,7 +127,7 @@ class WeakForm:
             return dataclasses.replace(term, integrand=integrand)
 
         form, zero = copy.copy(self), Integrand.zero(self.mesh.geometry.dim)
-        form.solution = real_function(self.space, "combination")
+        form.solution, form.findings = real_function(self.space, "combination"), Findings()
         form.terms = [weighted(term, mine, term.integrand) for term in self.terms]
         form.terms += [weighted(term, theirs, zero) for term in other.terms]
         form._find_regions()
@@ -118,12 +135,15 @@ class WeakForm:
 
     def as_written(self) -> ufl.Form:
         """The residual at `solution` as a UFL form, with the user's own measures."""
-        forms = [
-            ufl.replace(expand_derivatives(form), {self._unknown: self.solution})
-            for form, _ in self._sides
-        ]
-        signs = [sign * self.sign for _, sign in self._sides]
-        return functools.reduce(operator.add, map(operator.mul, signs, forms))
+        return functools.reduce(operator.add, self._sides_as_written())
+
+    def assembled_residual(self) -> np.ndarray:
+        """`as_written` at each owned dof, as DOLFINx assembles it."""
+        vector = la.vector(self.space.dofmap.index_map, dtype=np.float64)
+        for side in self._sides_as_written():  # each may have tags of its own
+            fem.assemble_vector(vector.array, compile_form(side))
+        vector.scatter_reverse(la.InsertMode.add)
+        return vector.array[: self.space.dofmap.index_map.size_local].copy()
 
     def degree_of(self, expression: Expr) -> float:
         """The polynomial degree of an expression on the reference cell, or infinity."""
@@ -182,6 +202,12 @@ class WeakForm:
                 metadata = {"quadrature_degree": int(degree)}
                 forms.append(expression * ufl.Measure(name, self.mesh, tag, metadata, entities))
         return compile_form(functools.reduce(operator.add, forms))
+
+    def _sides_as_written(self) -> list[ufl.Form]:
+        return [
+            sign * self.sign * ufl.replace(expand_derivatives(form), {self._unknown: self.solution})
+            for form, sign in self._sides
+        ]
 
     def _find_regions(self) -> None:
         self.cell_regions = find_regions(self.halo, self.terms)
