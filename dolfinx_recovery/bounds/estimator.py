@@ -15,6 +15,7 @@ from dolfinx_recovery._base.checks import check_choice, check_count, describe
 from dolfinx_recovery._base.collective import anywhere, together, warn
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
+from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.leftover import Leftover, inspect
 from dolfinx_recovery.bounds.upper_bound import Bound
@@ -22,6 +23,7 @@ from dolfinx_recovery.equilibration.equilibrator import Equilibration
 from dolfinx_recovery.estimate import Estimate, relative_to
 
 
+@in_real_numbers
 def guaranteed_estimate(
     equation: ufl.equation.Equation,
     uh: fem.Function,
@@ -61,7 +63,7 @@ def guaranteed_estimate(
         TypeError: If an argument is the wrong kind of object.
         ValueError: If ``uh`` breaks ``bcs``, data is NaN, a cell is flat, Neumann data is
             unbalanced, or the arguments belong to different meshes.
-        NotImplementedError: For systems, DG or Nitsche terms, and complex or float32 scalars.
+        NotImplementedError: For systems, DG or Nitsche terms, complex values or float32.
 
     Note:
         Collective. The result is the same on any number of ranks, to rounding.
@@ -71,6 +73,7 @@ def guaranteed_estimate(
     return _estimate(bound, functools.partial(cell_space, form.mesh))
 
 
+@in_real_numbers
 def equilibrate(
     equation: ufl.equation.Equation,
     uh: fem.Function,
@@ -104,6 +107,7 @@ def equilibrate(
     return flux
 
 
+@in_real_numbers
 class GuaranteedEstimator:
     """`guaranteed_estimate`, set up once for a loop over times or parameters.
 

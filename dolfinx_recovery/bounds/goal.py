@@ -18,6 +18,7 @@ from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.forms.terms import EVERYWHERE, tags_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
+from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery._base.solvers.assembled import solve_forms
 from dolfinx_recovery.bounds.cell_means import ROUNDING
 from dolfinx_recovery.bounds.leftover import inspect
@@ -27,6 +28,7 @@ from dolfinx_recovery.estimate import GoalEstimate, relative_to
 NONLINEAR_GOAL = "The goal is nonlinear in the solution, and has been linearised."
 
 
+@in_real_numbers
 def goal_estimate(
     equation: ufl.equation.Equation,
     uh: fem.Function,
