@@ -46,7 +46,7 @@ def create_mesh(level):
 
 def norm(field):
     square = fem.form(ufl.inner(field, field) * ufl.dx(degree=12))
-    return np.sqrt(comm.allreduce(fem.assemble_scalar(square)))
+    return np.sqrt(comm.allreduce(fem.assemble_scalar(square).real))
 
 
 def report(line):

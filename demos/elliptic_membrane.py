@@ -75,15 +75,16 @@ def solve(mesh, sides):
     u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(mesh)
     a = ufl.inner(stress(u), ufl.grad(v)) * ufl.dx(degree=4)
     L = PULL * ufl.inner(n, v) * ufl.ds(OUTER, subdomain_data=sides, degree=4)
+    zero = dolfinx.default_scalar_type(0)
     bcs = [
-        fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(k), 1, sides.find(tag)), V.sub(k))
+        fem.dirichletbc(zero, fem.locate_dofs_topological(V.sub(k), 1, sides.find(tag)), V.sub(k))
         for k, tag in enumerate([Y_AXIS, X_AXIS])
     ]
     raw = stress(LinearProblem(a, L, bcs=bcs, **OPTIONS).solve())
     sigma = recover_field(raw)
 
     x = sigma.function_space.tabulate_dof_coordinates()
-    at_d = sigma.x.array.reshape(len(x), -1)[np.hypot(x[:, 0] - 2, x[:, 1]) < 1e-9, -1]
+    at_d = sigma.x.array.real.reshape(len(x), -1)[np.hypot(x[:, 0] - 2, x[:, 1]) < 1e-9, -1]
     answer = comm.allreduce(at_d.max(initial=0), MPI.MAX)
     if comm.rank == 0:
         print(f"{mesh.topology.index_map(2).size_global:>9} {answer:>13.3f}")

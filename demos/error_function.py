@@ -34,7 +34,7 @@ METHODS = ("facet_average", "gradient_average", "fit")
 
 def energy_norm(e):
     square = fem.form((ufl.grad(e) ** 2 + C * e**2) * ufl.dx(degree=14))
-    return np.sqrt(comm.allreduce(fem.assemble_scalar(square)))
+    return np.sqrt(comm.allreduce(fem.assemble_scalar(square).real))
 
 
 def report(line):

@@ -55,7 +55,7 @@ smooth_moment = recover_moment(moment)
 smooth_deflection = recover_deflection(plate, moment, deflection)
 estimate = plate_estimate(plate, moment, deflection, method="recovery")
 
-sag = comm.allreduce(smooth_deflection.x.array.max(initial=0), MPI.MAX)
+sag = comm.allreduce(smooth_deflection.x.array.real.max(initial=0), MPI.MAX)
 if comm.rank == 0:
     print(f"largest deflection: {1e3 * sag:.2f} mm\n{estimate}")
 

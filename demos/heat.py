@@ -56,10 +56,11 @@ def solve(mesh, materials, surfaces):
     dx = ufl.Measure("dx", domain=mesh, subdomain_data=materials)
     ds = ufl.Measure("ds", domain=mesh, subdomain_data=surfaces)
 
-    conduction = ufl.dot(ufl.grad(T), ufl.grad(v))
-    a = 50 * conduction * dx(STEEL) + 400 * conduction * dx(COPPER) + 250 * T * v * ds(AIR)
-    L = 3e5 * v * dx(COPPER) + 250 * 20 * v * ds(AIR)
-    bcs = [fem.dirichletbc(20.0, fem.locate_dofs_topological(V, 1, surfaces.find(FOOT)), V)]
+    conduction, cooling = ufl.inner(ufl.grad(T), ufl.grad(v)), 250 * ufl.inner(T, v)
+    a = 50 * conduction * dx(STEEL) + 400 * conduction * dx(COPPER) + cooling * ds(AIR)
+    L = ufl.inner(3e5, v) * dx(COPPER) + 250 * ufl.inner(20, v) * ds(AIR)
+    foot = fem.locate_dofs_topological(V, 1, surfaces.find(FOOT))
+    bcs = [fem.dirichletbc(dolfinx.default_scalar_type(20), foot, V)]
     Th = LinearProblem(a, L, bcs=bcs, **OPTIONS).solve()
     Th.name = "temperature"
 

@@ -57,7 +57,7 @@ def solve(mesh, materials):
 
     flux = a * ufl.dot(ufl.grad(u), ufl.FacetNormal(mesh))
     square = a * ufl.grad(uh) ** 2 * ufl.dx + (u - 2 * uh) * flux * ufl.ds(degree=12)
-    errors.append(np.sqrt(comm.allreduce(fem.assemble_scalar(fem.form(square)))))
+    errors.append(np.sqrt(comm.allreduce(fem.assemble_scalar(fem.form(square)).real)))
     return uh, guaranteed_estimate(problem.equation, uh, problem.bcs, dirichlet_data=u)
 
 

@@ -36,7 +36,7 @@ def solve(mesh):
     uh = problem.solve()
     estimate = guaranteed_estimate(problem.equation, uh, problem.bcs)
 
-    energy = comm.allreduce(fem.assemble_scalar(fem.form(ufl.grad(uh) ** 2 * ufl.dx)))
+    energy = comm.allreduce(fem.assemble_scalar(fem.form(ufl.grad(uh) ** 2 * ufl.dx)).real)
     dofs = uh.function_space.dofmap.index_map.size_global
     records.append((dofs, np.sqrt(ENERGY - energy), estimate.total))
     return uh, estimate

@@ -51,7 +51,7 @@ def true_error(mesh, flux):
     x, n = ufl.SpatialCoordinate(mesh), ufl.FacetNormal(mesh)
     s, q = harmonic(x), flux + x / 2
     square = q**2 * ufl.dx + s * ufl.dot(ufl.grad(s) - 2 * q, n) * ufl.ds(degree=20)
-    return np.sqrt(comm.allreduce(fem.assemble_scalar(fem.form(square))))
+    return np.sqrt(comm.allreduce(fem.assemble_scalar(fem.form(square)).real))
 
 
 errors = []

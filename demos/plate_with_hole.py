@@ -79,11 +79,11 @@ def solve(a, L, bcs=()):
 
 V = fem.functionspace(mesh, ("Lagrange", 2, (2,)))
 u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-bcs = []
+bcs, zero = [], dolfinx.default_scalar_type(0)
 for axis in (0, 1):  # the lines of symmetry
     facets = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x, i=axis: x[i] < 1e-9)
     bcs.append(
-        fem.dirichletbc(0.0, fem.locate_dofs_topological(V.sub(axis), 1, facets), V.sub(axis))
+        fem.dirichletbc(zero, fem.locate_dofs_topological(V.sub(axis), 1, facets), V.sub(axis))
     )
 dx, ds = ufl.dx(degree=6), ufl.ds(degree=6)
 traction = kirsch * ufl.FacetNormal(mesh)
@@ -104,7 +104,7 @@ projected = solve(ufl.inner(s, t) * dx, ufl.inner(raw, t) * dx)
 stresses = {"raw": raw, "projected": projected, "recovered": recovered}
 for name, sigma in stresses.items():
     energy = fem.form(ufl.inner(compliance(sigma - kirsch), sigma - kirsch) * dx)
-    error = np.sqrt(comm.allreduce(fem.assemble_scalar(energy)))
+    error = np.sqrt(comm.allreduce(fem.assemble_scalar(energy).real))
     if comm.rank == 0:
         print(f"error of the {name + ' stress':<17}{error:.3e}")
 estimate = recovery_estimate(raw, recovered, weight=compliance)

@@ -77,7 +77,7 @@ result = adapt(solve, mesh, tags=tags, tolerance=tolerance)
 # large by exactly the square of the energy error, so the bound encloses the true loss.
 
 temperature, k = result.solution
-energy = fem.assemble_scalar(fem.form(k * ufl.grad(temperature) ** 2 * ufl.dx))
+energy = fem.assemble_scalar(fem.form(k * ufl.grad(temperature) ** 2 * ufl.dx)).real
 most = comm.allreduce(energy) / WARM
 if comm.rank == 0:
     print(result)

@@ -10,6 +10,8 @@ import numpy as np
 import ufl
 from dolfinx.mesh import GhostMode
 
+from dolfinx_recovery._base.scalars import RealCopies
+
 CELL_NAMES = {
     (1, 2): "interval",
     (2, 3): "triangle",
@@ -149,10 +151,20 @@ def by_input_cell(mesh, rows):
 def cell_values(function):
     """The values of a DG0 Function, in the order of the cells given to `build`."""
     space = function.function_space
-    return by_input_cell(space.mesh, function.x.array[space.dofmap.list[:, 0]])
+    return by_input_cell(space.mesh, real(function).x.array[space.dofmap.list[:, 0]])
+
+
+def real(value):
+    """A Function, an array, an expression or a form in real types. It must be real in value."""
+    return RealCopies().of(value, "what the test reads")
+
+
+def real_form(form):
+    """Compiled in real numbers, also on a complex build."""
+    return dolfinx.fem.form(real(form), dtype=np.float64)
 
 
 def integrate(integrand, degree=None, measure=ufl.dx):
     """The integral over all ranks."""
-    form = dolfinx.fem.form(integrand * measure(degree=degree))
+    form = real_form(integrand * measure(degree=degree))
     return form.mesh.comm.allreduce(dolfinx.fem.assemble_scalar(form))

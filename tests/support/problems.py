@@ -6,8 +6,9 @@ import ufl
 from dolfinx import fem
 from ufl import dot, grad, inner, pi, sin
 
+from dolfinx_recovery._base.scalars import SCALAR, in_type
 from dolfinx_recovery._base.solvers.assembled import solve_forms
-from support.meshes import integrate
+from support.meshes import integrate, real
 
 DIRICHLET, NEUMANN, ROBIN = 1, 2, 3
 L_SHAPE_ENERGY = 0.214075802680976  # of the solution for f = 1 (Kim 2023, example 2)
@@ -36,9 +37,13 @@ def all_three(x):
 
 
 def interpolate(expression, space):
-    function = fem.Function(space)
-    function.interpolate(fem.Expression(expression, space.ufl_element().basix_element.points))
-    return function
+    """A Function of the build's own scalar type, with the values of a real expression."""
+    function, points = (
+        fem.Function(space, dtype=np.float64),
+        space.ufl_element().basix_element.points,
+    )
+    function.interpolate(fem.Expression(real(expression), points, dtype=np.float64))
+    return in_type(function, SCALAR)
 
 
 class Manufactured:
