@@ -1,5 +1,7 @@
 """The one module that knows how DOLFINx's versions differ."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -21,17 +23,35 @@ _geometry_dofmaps: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 
 def geometry_dofmap(mesh: Mesh) -> np.ndarray:
-    """The geometry nodes of each cell, ghost cells included."""
-    if DOLFINX_VERSION < (0, 11):
-        return mesh.geometry.dofmap
-    if mesh not in _geometry_dofmaps:  # each access copies the whole array
-        _geometry_dofmaps[mesh] = mesh.geometry.dofmaps[0]
+    """The geometry nodes of each cell, ghost cells included, in `coordinate_element`'s order."""
+    if mesh not in _geometry_dofmaps:  # from 0.11 on, each access copies the whole array
+        nodes = mesh.geometry.dofmap if DOLFINX_VERSION < (0, 11) else mesh.geometry.dofmaps[0]
+        order = mesh.ufl_domain().ufl_coordinate_element().basix_element.dof_ordering
+        _geometry_dofmaps[mesh] = np.ascontiguousarray(nodes[:, order]) if len(order) else nodes
     return _geometry_dofmaps[mesh]
 
 
 def coordinate_element(mesh: Mesh) -> Any:
-    """The scalar Basix element that maps the reference cell to the mesh's cells."""
-    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+    """The scalar Basix element that maps the reference cell to the mesh's cells.
+
+    Its vertices come first, even if the mesh has a tensor-product element.
+    """
+    element = mesh.ufl_domain().ufl_coordinate_element().basix_element
+    if not len(element.dof_ordering):
+        return element
+    variant = element.lagrange_variant
+    return basix.create_element(element.family, element.cell_type, element.degree, variant)
+
+
+@contextmanager
+def domains_of(meshes: Iterable[Mesh]) -> Iterator[None]:
+    """Have each mesh's UFL domain stand for it, and not for the last mesh made from that domain."""
+    with ExitStack() as stack:
+        for mesh in meshes:
+            domain = mesh.ufl_domain()
+            stack.callback(setattr, domain, "_ufl_cargo", domain.ufl_cargo())
+            domain._ufl_cargo = unwrapped(mesh)
+        yield
 
 
 def unwrapped(wrapper: Any) -> Any:

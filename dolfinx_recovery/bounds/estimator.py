@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_recovery._base.checks import check_choice, check_count, describe
+from dolfinx_recovery._base.checks import check_choice, check_count, describe, lives_on
 from dolfinx_recovery._base.collective import anywhere, together, warn
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
@@ -173,4 +173,6 @@ def _checked(
         if not isinstance(lower, bool | np.bool_):
             raise TypeError(f"lower must be True or False, got {describe(lower)}.")
         data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, form)
+        if data is not None and not lives_on(data, form.mesh):
+            raise ValueError("dirichlet_data belongs to another mesh: write it on the mesh of uh.")
     return space, iterations, data, bool(lower)

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from dolfinx_recovery._base.checks import describe
+from dolfinx_recovery._base.checks import describe, lives_on
 from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import contains, is_affine
@@ -126,6 +126,8 @@ def _exactly_integrated(goal: Any, uh: fem.Function, form: WeakForm) -> ufl.Form
         )
     if goal.arguments() or not any(contains(i.integrand(), uh) for i in goal.integrals()):
         raise ValueError("goal must be written in uh, with no test or trial function: `uh * dx`.")
+    if not lives_on(goal, form.mesh):
+        raise ValueError("goal has a Function or a measure of another mesh: use that of uh.")
     integrals = []
     for integral in expand_derivatives(ufl.replace(goal, {uh: form.solution})).integrals():
         degree = form.degree_of(integral.integrand())

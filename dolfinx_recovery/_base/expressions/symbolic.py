@@ -70,16 +70,20 @@ def is_affine(expression: Expr, unknown: Expr) -> bool:
 def polynomial_degree(expression: Expr, geometry: Geometry) -> float:
     """The degree on the reference cell (in each coordinate, on boxes), or infinity."""
 
+    def of_element(element: Any) -> float:
+        if element.is_mixed:
+            return max(map(of_element, element.sub_elements))
+        unmapped = geometry.affine or element.map_type == basix.MapType.identity
+        whole = element.polyset_type == basix.PolysetType.standard
+        return element.embedded_superdegree if unmapped and whole else math.inf
+
     def of_leaf(leaf: Expr) -> float:
         if isinstance(leaf, classes.SpatialCoordinate):
             return geometry.element.degree if geometry.curved else 1
         if isinstance(leaf, classes.GeometricQuantity):
             return 0 if geometry.affine or leaf.is_cellwise_constant() else math.inf
         if isinstance(leaf, classes.FormArgument):
-            element = leaf.ufl_element()
-            unmapped = geometry.affine or element.map_type == basix.MapType.identity
-            whole = element.polyset_type == basix.PolysetType.standard
-            return element.embedded_superdegree if unmapped and whole else math.inf
+            return of_element(leaf.ufl_element())
         return 0
 
     def of_gradient(degree: float) -> float:

@@ -8,13 +8,21 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
+from dolfinx_recovery._base.compat import domains_of, unwrapped
 from dolfinx_recovery._base.native.compiler import cache_folder
 from dolfinx_recovery._base.native.flags import STRICT, harmless, harmless_environment
 
 
 def compile_form(form: ufl.Form, **arguments: Any) -> fem.Form:
     """`dolfinx.fem.form`, which gets any further arguments. Collective."""
-    with harmless_environment():
+    leaves = [*form.arguments(), *form.coefficients()] if isinstance(form, ufl.Form) else []
+    meshes = [leaf.ufl_function_space().mesh for leaf in leaves]
+    if len({id(unwrapped(mesh)) for mesh in meshes}) > len({mesh.ufl_domain() for mesh in meshes}):
+        raise ValueError(
+            "a form has Functions of different meshes, which were made from one ufl.Mesh: "
+            "interpolate everything onto one."
+        )
+    with harmless_environment(), domains_of(meshes):
         return fem.form(form, **arguments, **_options())
 
 
