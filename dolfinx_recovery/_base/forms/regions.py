@@ -32,17 +32,19 @@ class Region:
     Attributes:
         rows: Its cells, or its positions in the list of natural facets.
         facets: For facets, the cell and the local number of each of all natural facets.
+        shape: The shape of the unknown.
     """
 
     mesh: Mesh
     terms: tuple[Term, ...]
     rows: np.ndarray
     facets: tuple[np.ndarray, ...] | None
+    shape: tuple[int, ...] = ()
 
     @functools.cached_property
     def integrand(self) -> Integrand:
         """The sum of the terms."""
-        zero = Integrand.zero(self.mesh.geometry.dim)
+        zero = Integrand.zero(self.mesh.geometry.dim, self.shape)
         return functools.reduce(operator.add, (term.integrand for term in self.terms), zero)
 
     @property
@@ -116,10 +118,11 @@ def find_regions(
     halo: Halo, terms: Sequence[Term], facets: tuple[np.ndarray, ...] | None = None
 ) -> list[Region]:
     """Split the owned cells, or these natural facets, by the terms that apply. Collective."""
+    shape = terms[0].integrand.load.ufl_shape
     terms = [term for term in terms if term.on_facets == (facets is not None)]
     mesh, count = halo.mesh, halo.owned if facets is None else len(facets[0])
     if all(term.subdomain is None for term in terms):
-        return [Region(mesh, tuple(terms), np.arange(count, dtype=np.int32), facets)]
+        return [Region(mesh, tuple(terms), np.arange(count, dtype=np.int32), facets, shape)]
 
     entities = np.arange(count) if facets is None else halo.facets.cells[facets]
     with together(mesh.comm):
@@ -136,6 +139,7 @@ def find_regions(
             tuple(term for term, member in zip(terms, key, strict=True) if member),
             np.asarray(found.get(key, []), dtype=np.int32),
             facets,
+            shape,
         )
         for key in sorted(mesh.comm.allreduce(set(found), op=operator.or_))
     ]

@@ -1,7 +1,7 @@
 """Where the solution is prescribed, and to what. A DirichletBC holds only dofs."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ class Supports:
     """Where the solution is prescribed. Making one, and each method, is collective.
 
     A facet that may be meant either way is in both `dirichlet` and `natural`. A flux that balances
-    its data, and test functions that vanish on it, then serve both problems.
+    its data, and test functions that vanish on it, then serve both problems. For a vector, so is a
+    facet that holds only some `components`.
 
     Args:
         space: The solution's space.
@@ -77,33 +78,38 @@ class Supports:
         if anywhere(self._comm, len(self.bcs) != largest(self._comm, len(self.bcs))):
             raise ValueError("the ranks have different numbers of bcs: pass each one on all ranks.")
         self.star = star = halo.ghosts(space.dofmap.index_map)
-        masks = [shared_mask(star, bc.dof_indices()[0]) for bc in self.bcs]
-        self.constrained = np.any([shared_mask(star, []), *masks], axis=0)
+        masks = [self._mask(bc.dof_indices()[0]) for bc in self.bcs]
+        self.constrained = np.any([self._mask([]), *masks], axis=0)
+        self._parts: list[Supports] = []
+        self._seams: list[tuple[Seams, np.ndarray]] = []
+        block = space.dofmap.bs
 
-        if listed is None:
-            reading = read_facets(halo, geometry, space, star, masks, tagged)
+        def read(i: int) -> Reading:
+            return read_facets(halo, geometry, space, star, [m[i::block] for m in masks], tagged)
+
+        readings = [*map(read, range(block))] if listed is None else self._take(listed, masks, read)
+        if block == 1:
+            self._adopt(readings[0])
         else:
-            reading = self._take(listed)
-        self.dirichlet, self.firm = reading.possible, reading.firm
-        outside = halo.neighbours[: halo.owned] < 0
-        self.natural = tuple(side.astype(np.int32) for side in pairs_where(outside & ~self.firm))
-        self.inside = anywhere(self._comm, self.firm & ~outside)
-        on_facets = self.dofs_on(space, pairs_where(self.firm), star)
-        self.points = np.flatnonzero((self.constrained & ~on_facets)[: star.roots])
-        self.reasons = self._reason(AMBIGUOUS, reading.guessed)
+            self._combine(readings)
+        for i, reading in enumerate(readings):
+            self._watch_seams(i, reading, masks)
 
-        self._seams = None
-        if len(masks) > 1:
-            checked = pairs_where(self.firm | reading.adjoining)
-            self._seams = Seams(self._comm, self.bcs, masks, facet_dofs(space, checked))
-            self._firm_seams = self.firm[checked][self._seams.rows]
+    @property
+    def components(self) -> "list[Supports]":
+        """The facets and points of each component, whose dofs are the space's blocks."""
+        return self._parts or [self]
 
     def homogeneous(self) -> "Supports":
         """The same facets and points, with the value zero."""
         other, zero = copy.copy(self), fem.Constant(self._space.mesh, np.float64(0))
-        dofs = np.flatnonzero(self.constrained).astype(np.int32)
-        other.bcs = [fem.dirichletbc(zero, dofs, self._space)] if self.bcs else []
-        other._seams = None
+        dofs, block = np.flatnonzero(self.constrained).astype(np.int32), len(self.components)
+        spaces = [self._space.sub(i) for i in range(len(self._parts))] or [self._space]
+        other.bcs = [
+            fem.dirichletbc(zero, dofs[dofs % block == i], space)
+            for i, space in enumerate(spaces if self.bcs else [])
+        ]
+        other._seams = []
         return other
 
     def prescribed(self, solution: fem.Function) -> np.ndarray:
@@ -126,16 +132,20 @@ class Supports:
 
     def clashes(self, prescribed: np.ndarray) -> tuple[str, ...]:
         """The reason, if conditions with these values give one point two of them."""
-        if self._seams is None:
+        if not self._seams:
             return ()
         size = largest(self._comm, np.abs(prescribed[self.constrained]))
         tolerance = _SAME * size + 1e-14 * largest(self._comm, np.abs(prescribed))
-        dofs, jumps = self._seams.dofs, self._seams.jumps(prescribed, tolerance) > 0
-        return (
-            self._reason(CLASH, dofs[jumps & self._firm_seams[:, None]])
-            or self._reason(CLASH_OR_GAP, dofs[jumps.any(axis=1)].ravel())
-            or self._reason(REPLACED, self._seams.replaced(prescribed, tolerance))
-        )
+        block = len(self.components)
+        for seams, firm in self._seams:
+            nodes, jumps = seams.dofs // block, seams.jumps(prescribed, tolerance) > 0
+            if reason := (
+                self._reason(CLASH, nodes[jumps & firm[:, None]])
+                or self._reason(CLASH_OR_GAP, nodes[jumps.any(axis=1)].ravel())
+                or self._reason(REPLACED, seams.replaced(prescribed, tolerance) // block)
+            ):
+                return reason
+        return ()
 
     @staticmethod
     def dofs_on(space: fem.FunctionSpace, facets: tuple[np.ndarray, ...], star: Star) -> np.ndarray:
@@ -146,15 +156,80 @@ class Supports:
         found = anywhere(self._comm, len(dofs))
         return (text.format(place_of_dofs(self._space, dofs)),) if found else ()
 
-    def _take(self, listed: np.ndarray) -> Reading:
-        facets = self._halo.facets
+    def _mask(self, dofs: Any) -> np.ndarray:
+        """Which dofs any rank has listed."""
+        nodes, axes = np.divmod(np.asarray(dofs, dtype=int), block := self._space.dofmap.bs)
+        masks = [shared_mask(self.star, nodes[axes == i]) for i in range(block)]
+        return np.stack(masks, axis=1).ravel()
+
+    def _adopt(self, reading: Reading) -> None:
+        """Take the facets of a scalar, or of the component that `constrained` is about."""
+        self._set_facets(reading.possible, reading.firm)
+        on_facets = self.dofs_on(self._space, pairs_where(self.firm), self.star)
+        self.points = np.flatnonzero((self.constrained & ~on_facets)[: self.star.roots])
+        self.reasons = self._reason(AMBIGUOUS, reading.guessed)
+
+    def _combine(self, readings: list[Reading]) -> None:
+        parts, block = [copy.copy(self) for _ in readings], len(readings)
+        for i, (part, reading) in enumerate(zip(parts, readings, strict=True)):
+            part.constrained = self.constrained[i::block]
+            part._adopt(reading)
+        firm = np.all([part.firm for part in parts], axis=0)
+        self._set_facets(np.any([part.dirichlet for part in parts], axis=0), firm)
+        self.points = np.concatenate([block * part.points + i for i, part in enumerate(parts)])
+        self.reasons = tuple(dict.fromkeys(reason for part in parts for reason in part.reasons))
+        self._parts, inside = parts, self._halo.neighbours[: len(firm)] >= 0
+        if any(part.inside and anywhere(self._comm, part.firm & ~firm & inside) for part in parts):
+            raise NotImplementedError(
+                "bcs hold some components, but not all, on facets inside the mesh, and such "
+                "rollers are not read: hold all components there, or mesh one side alone."
+            )
+
+    def _set_facets(self, possible: np.ndarray, firm: np.ndarray) -> None:
+        self.dirichlet, self.firm = possible, firm
+        outside = self._halo.neighbours[: len(firm)] < 0
+        self.natural = tuple(side.astype(np.int32) for side in pairs_where(outside & ~firm))
+        self.inside = anywhere(self._comm, firm & ~outside)
+
+    def _watch_seams(self, i: int, reading: Reading, masks: list[np.ndarray]) -> None:
+        """Note where the conditions on one component meet."""
+        block = len(self.components)
+        acting = [n for n, mask in enumerate(masks) if anywhere(self._comm, mask[i::block])]
+        if len(acting) > 1:
+            checked, own = pairs_where(reading.firm | reading.adjoining), np.arange(block) == i
+            bcs = [self.bcs[n] for n in acting]
+            masks = [(masks[n].reshape(-1, block) & own).ravel() for n in acting]
+            seams = Seams(self._comm, bcs, masks, block * facet_dofs(self._space, checked) + i)
+            self._seams.append((seams, reading.firm[checked][seams.rows]))
+
+    def _take(
+        self, listed: np.ndarray, masks: list[np.ndarray], read: Callable[[int], Reading]
+    ) -> list[Reading]:
+        """The caller's facets. Which components they hold is read only where that is in doubt."""
+        facets, block = self._halo.facets, self._space.dofmap.bs
         held = shared_mask(facets.star, listed)[facets.cells[: self._halo.owned]]
-        if anywhere(self._comm, ~self.constrained[facet_dofs(self._space, pairs_where(held))]):
+        nodes = facet_dofs(self._space, pairs := pairs_where(held))
+        candidates = self.constrained.reshape(-1, block)[nodes].all(axis=1)
+        if anywhere(self._comm, ~candidates.any(axis=1)):
             raise ValueError(
                 "dirichlet_facets has facets with dofs that bcs do not constrain: pass the facets "
                 "that the conditions were made from."
             )
-        return Reading(held, held, np.zeros_like(held), np.zeros(0, dtype=int))
+        rollers = np.zeros(len(nodes), dtype=bool)
+        for mask in masks:
+            covered = mask.reshape(-1, block)[nodes].all(axis=1)
+            rollers |= covered.any(axis=1) & ~covered.all(axis=1)
+        doubtful, readings = rollers & (candidates.sum(axis=1) > 1), []
+        for i in range(block):
+            possible, guessed = np.zeros_like(held), np.zeros(0, dtype=int)
+            possible[pairs] = candidates[:, i]
+            firm = possible.copy()
+            if anywhere(self._comm, doubtful):
+                found = read(i)
+                firm[pairs] &= ~doubtful | found.firm[pairs]
+                guessed = np.intersect1d(found.guessed, nodes[doubtful])
+            readings.append(Reading(firm, possible, np.zeros_like(held), guessed))
+        return readings
 
 
 def unmet(gap: float) -> ValueError:
@@ -170,7 +245,8 @@ def _as_list(bcs: Any, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise TypeError(f"bcs must be made by dolfinx.fem.dirichletbc, got {describe(bc)}.")
-        if not same_space(bc.function_space, space):
+        parts = [space.sub(i) for i in range(space.ufl_element().num_sub_elements)]
+        if not any(same_space(bc.function_space, part) for part in (space, *parts)):
             raise ValueError(
                 "one of bcs belongs to another mesh or space than uh: pass the conditions that uh "
                 "was solved with."

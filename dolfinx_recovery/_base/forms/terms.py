@@ -8,7 +8,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms import estimate_total_polynomial_degree, expand_indices
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
@@ -21,6 +21,7 @@ from dolfinx_recovery._base.expressions.symbolic import (
     is_zero,
     substitute,
 )
+from dolfinx_recovery._base.expressions.tensors import entries, tensor
 from dolfinx_recovery._base.mesh import reference
 
 EVERYWHERE = ("everywhere", "otherwise", -1)  # DOLFINx reads the tag -1 so, whatever is tagged
@@ -33,6 +34,9 @@ SECOND_ORDER = "The form has second derivatives of the unknown."
 @dataclass(frozen=True)
 class Integrand:
     """``flux . grad(v) - load v`` at the discrete solution, and its derivatives.
+
+    For a vector unknown, each has one more axis for each of ``v`` and ``u`` that it multiplies: the
+    flux is the stress, and the diffusion is the stiffness.
 
     Attributes:
         flux: ``a grad(u)`` and whatever else multiplies ``grad(v)``.
@@ -47,16 +51,36 @@ class Integrand:
     reaction: Expr
 
     @classmethod
-    def zero(cls, gdim: int) -> "Integrand":
-        """The integrand where no term applies."""
-        return cls(ufl.zero(gdim), ufl.zero(), ufl.zero(gdim, gdim), ufl.zero())
+    def zero(cls, gdim: int, shape: tuple[int, ...] = ()) -> "Integrand":
+        """The integrand where no term applies, for an unknown of some shape."""
+        slope = (*shape, gdim)
+        return cls(*(ufl.zero(*axes) for axes in (slope, shape, 2 * slope, 2 * shape)))
 
     def __add__(self, other: "Integrand") -> "Integrand":
-        return Integrand(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+        pairs = [(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)]
+        if not self.load.ufl_shape:
+            return Integrand(*(first + second for first, second in pairs))
+        return Integrand(*(tensor(entries(first) + entries(second)) for first, second in pairs))
 
     def scaled(self, factor: Expr) -> "Integrand":
         """The integrand times a scalar."""
-        return Integrand(*(factor * getattr(self, f.name) for f in fields(self)))
+        parts = [getattr(self, f.name) for f in fields(self)]
+        if not self.load.ufl_shape:
+            return Integrand(*(factor * part for part in parts))
+        return Integrand(*(tensor(entries(part) * entries(factor)) for part in parts))
+
+    def row(self, i: int) -> "Integrand":
+        """The scalar integrand of one component's equation, as a function of that component."""
+        flux, load, diffusion, reaction = (entries(getattr(self, f.name)) for f in fields(self))
+        return Integrand(tensor(flux[i]), load[i], tensor(diffusion[i, :, i]), reaction[i, i])
+
+    def change(self, w: Expr) -> tuple[Expr, Expr]:
+        """What ``w``, added to the solution, adds to the flux and takes from the load."""
+        if not w.ufl_shape:
+            return self.diffusion * ufl.grad(w), self.reaction * w
+        slopes, values = entries(ufl.grad(w)), entries(w)
+        flux = np.sum(entries(self.diffusion) * slopes, axis=(2, 3))
+        return tensor(flux), tensor(np.sum(entries(self.reaction) * values, axis=1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,44 +148,57 @@ def _split(
             "recovery_estimate needs no form."
         )
     trial = ufl.TrialFunction(solution.function_space)
-    flux, source = _factors(expression, test)
-    change = ufl.zero()
-    if contains(expression, solution):
-        change = apply_derivatives(ufl.derivative(expression, solution, trial))
-    flux_change, source_change = _factors(change, test)
-    diffusion, drift = zip(*(_factors(row, trial) for row in flux_change), strict=True)
-    velocity, reaction = _factors(source_change, trial)
+    if test.ufl_shape:  # with fixed indices, what a component does not take part in drops out
+        expression = expand_indices(expression)
+    flux, source = _factors(entries(expression), test)
+    diffusion, drift = _factors(_change(flux, solution, trial), trial)
+    velocity, reaction = _factors(_change(source, solution, trial), trial)
 
     found = {
         NONLINEAR: not is_affine(expression, solution),
-        CONVECTION: not all(map(is_zero, [*drift, *velocity])),
+        CONVECTION: not all(map(is_zero, [*drift.flat, *velocity.flat])),
         SECOND_ORDER: contains(expression, ufl.grad(ufl.grad(solution))),
     }
     if found[NONLINEAR]:
         found[CONVECTION] = False  # the derivative of a(u) grad(u) only looks like it
     reasons = tuple(reason for reason, holds in found.items() if holds)
-    plain = not reasons and all(is_zero(_set(part, solution, 0, None)) for part in flux)
-    integrand = Integrand(ufl.as_vector(flux), -source, ufl.as_matrix(diffusion), reaction)
+    plain = not reasons and all(is_zero(substitute(x, _vanishing(solution))) for x in flux.flat)
+    integrand = Integrand(tensor(flux), tensor(-source), tensor(diffusion), tensor(reaction))
     return integrand, plain, reasons
 
 
-def _factors(expression: Expr, argument: Expr) -> tuple[list[Expr], Expr]:
-    """What multiplies each derivative of an argument, and the argument, in a linear expression."""
-    axes = range(ufl.grad(argument).ufl_shape[0])
-    derivatives = [_set(expression, argument, 0, axis) for axis in axes]
-    return derivatives, _set(expression, argument, 1, None)
+def _change(scalars: np.ndarray, solution: fem.Function, trial: Expr) -> np.ndarray:
+    """The derivative of each of some scalars."""
+    changes = np.full(scalars.shape, None)
+    for index, scalar in np.ndenumerate(scalars):
+        change = ufl.zero()
+        if contains(scalar, solution):
+            change = apply_derivatives(ufl.derivative(scalar, solution, trial))
+        changes[index] = expand_indices(change) if trial.ufl_shape else change
+    return changes
 
 
-def _set(expression: Expr, function: Expr, value: int, axis: int | None) -> Expr:
-    """Give a function this value, the slope 1 along one axis, and no other derivative."""
+def _factors(scalars: np.ndarray, argument: Expr) -> tuple[np.ndarray, np.ndarray]:
+    """What multiplies each derivative of an argument, and each value, in some linear scalars."""
+    found, vanishing = [], _vanishing(argument)
+    for part in (ufl.grad(argument), argument):
+        factors = np.full((*scalars.shape, *part.ufl_shape), None)
+        for index in np.ndindex(part.ufl_shape):
+            if argument.ufl_shape:
+                unit = {part[index]: ufl.as_ufl(1)}
+            else:
+                slope = np.eye(part.ufl_shape[0], dtype=int)[index].tolist() if index else None
+                unit = {part: ufl.as_vector(slope) if index else ufl.as_ufl(1)}
+            for place, scalar in np.ndenumerate(scalars):
+                factors[place + index] = substitute(scalar, vanishing | unit)
+        found.append(factors)
+    return found[0], found[1]
+
+
+def _vanishing(function: Expr) -> dict[Expr, Expr]:
+    """The substitution that makes a function and its derivatives zero."""
     gradient = ufl.grad(function)
-    gdim = gradient.ufl_shape[0]
-    values = {
-        function: ufl.as_ufl(value),
-        gradient: ufl.as_vector([int(i == axis) for i in range(gdim)]),
-        ufl.grad(gradient): ufl.zero(gdim, gdim),
-    }
-    return substitute(expression, values)
+    return {part: ufl.zero(*part.ufl_shape) for part in (function, gradient, ufl.grad(gradient))}
 
 
 def _subdomains(integral: ufl.Integral) -> list[int | None]:

@@ -17,20 +17,25 @@ _CELLS = ("triangle", "tetrahedron", "quadrilateral", "hexahedron")
 INSTEAD = "recover_field and recovery_estimate need no form, and do serve it."
 
 
-def check_solution(uh: Any) -> None:
-    """Require a scalar, continuous Lagrange Function of a degree that the kernels take."""
+def check_solution(uh: Any, vectors: bool = False) -> None:
+    """Require a continuous Lagrange Function of a degree that the kernels take.
+
+    It is a scalar or, with ``vectors``, may be a displacement.
+    """
     check_function(uh, "uh")
     space = uh.function_space
-    element = space.ufl_element()
-    if element.is_mixed or element.reference_value_shape or len(space.component()):
+    element, shapes = space.ufl_element(), [(), (space.mesh.topology.dim,)][: 1 + vectors]
+    if element.is_mixed or element.reference_value_shape not in shapes or len(space.component()):
+        read = "scalar equations and linear elasticity" if vectors else "scalar equations"
         raise NotImplementedError(
-            f"uh is a vector or belongs to a system, and only scalar equations are read. {INSTEAD}"
+            f"uh is a vector or belongs to a system, and only {read} are read. {INSTEAD}"
         )
     if element.discontinuous:
         raise NotImplementedError(f"uh is discontinuous, and DG methods are not read. {INSTEAD}")
-    if element.element_family != basix.ElementFamily.P or not 1 <= element.degree <= 4:
+    highest = 3 if uh.ufl_shape else 4
+    if element.element_family != basix.ElementFamily.P or not 1 <= element.degree <= highest:
         raise NotImplementedError(
-            f"uh must be a Lagrange function of degree 1 to 4, got {element}. {INSTEAD}"
+            f"uh must be a Lagrange function of degree 1 to {highest}, got {element}. {INSTEAD}"
         )
     if (cell := space.mesh.basix_cell().name) not in _CELLS:
         raise NotImplementedError(

@@ -63,12 +63,14 @@ class WeakForm:
         findings: Left here by the last equilibration.
     """
 
-    def __init__(self, equation: Any, uh: Any, bcs: Any, dirichlet_facets: Any = None) -> None:
-        """``bcs`` may be the `Supports` of another form on the same space."""
+    def __init__(
+        self, equation: Any, uh: Any, bcs: Any, dirichlet_facets: Any = None, vectors: bool = False
+    ) -> None:
+        """``bcs`` may be another form's `Supports`. ``vectors`` lets ``uh`` be a displacement."""
         self.comm = communicator(uh, *_spaces_in(equation))
         with together(self.comm):
             if isinstance(uh, fem.Function):  # no other equation would help a system or DG
-                validation.check_solution(uh)
+                validation.check_solution(uh, vectors)
             sides = validation.sides_of(equation)
             check_function(uh, "uh")
             unknown = validation.find_unknown([form for form, _ in sides], uh)
@@ -103,6 +105,14 @@ class WeakForm:
         self.boundary_gap: np.ndarray | None = None
         self.findings = Findings()
 
+    @property
+    def components(self) -> "list[WeakForm]":
+        """The equation of each component, as a scalar form with its own terms and supports.
+
+        They share the vector's `space`, whose blocks are their dofs, and its `solution`.
+        """
+        return self._rows or [self]
+
     def update(self) -> None:
         """Take the present values of ``uh``, and check them and the form's Functions."""
         with together(self.comm):
@@ -122,11 +132,11 @@ class WeakForm:
         """
 
         def weighted(term: Term, weight: Expr, matrix: Integrand) -> Term:
-            flux, load = weight * term.integrand.flux, weight * term.integrand.load
-            integrand = Integrand(flux, load, matrix.diffusion, matrix.reaction)
+            scaled = term.integrand.scaled(weight)
+            integrand = Integrand(scaled.flux, scaled.load, matrix.diffusion, matrix.reaction)
             return dataclasses.replace(term, integrand=integrand)
 
-        form, zero = copy.copy(self), Integrand.zero(self.mesh.geometry.dim)
+        form, zero = copy.copy(self), Integrand.zero(self.mesh.geometry.dim, self._uh.ufl_shape)
         form.solution, form.findings = real_function(self.space, "combination"), Findings()
         form.terms = [weighted(term, mine, term.integrand) for term in self.terms]
         form.terms += [weighted(term, theirs, zero) for term in other.terms]
@@ -139,11 +149,12 @@ class WeakForm:
 
     def assembled_residual(self) -> np.ndarray:
         """`as_written` at each owned dof, as DOLFINx assembles it."""
-        vector = la.vector(self.space.dofmap.index_map, dtype=np.float64)
+        index_map, block = self.space.dofmap.index_map, self.space.dofmap.bs
+        vector = la.vector(index_map, block, dtype=np.float64)
         for side in self._sides_as_written():  # each may have tags of its own
             fem.assemble_vector(vector.array, compile_form(side))
         vector.scatter_reverse(la.InsertMode.add)
-        return vector.array[: self.space.dofmap.index_map.size_local].copy()
+        return vector.array[: block * index_map.size_local].copy()
 
     def degree_of(self, expression: Expr) -> float:
         """The polynomial degree of an expression on the reference cell, or infinity."""
@@ -156,13 +167,14 @@ class WeakForm:
 
     def gradient_norm(self) -> float:
         """The norm of ``a^(1/2) grad(uh)``: a size that does not depend on the solution's level."""
-        values, slope, energy = self.solution.x.array, ufl.grad(self.solution), 0.0
-        ends = [values.max(initial=-np.inf), -values.min(initial=np.inf)]
-        ends = reduce(self.comm, ends, MPI.MAX)
-        if ends.sum() <= 64 * np.finfo(float).eps * np.abs(ends).max():
+        values, energy = self.solution.x.array.reshape(-1, self.space.dofmap.bs).T, 0.0
+        ranges = [(x.max(initial=-np.inf), -x.min(initial=np.inf)) for x in values]
+        ends = reduce(self.comm, ranges, MPI.MAX)
+        if ends.sum(axis=1).max() <= 64 * np.finfo(float).eps * np.abs(ends).max():
             return 0.0
         for region in self.cell_regions:
-            if is_zero(density := ufl.dot(region.integrand.diffusion * slope, slope)):
+            flux = region.integrand.change(self.solution)[0]
+            if is_zero(density := _product(flux, ufl.grad(self.solution))):
                 continue
             degree = self.degree_of(density)
             degree = degree if degree < np.inf else 2 * self.degree + 1
@@ -173,13 +185,14 @@ class WeakForm:
 
     def residual(self, v: Expr) -> fem.Form:
         """``F(uh; v)``, with exact quadrature for polynomial data."""
-        return self.integrate(lambda term: ufl.dot(term.flux, ufl.grad(v)) - term.load * v, v)
+        return self.integrate(lambda t: _product(t.flux, ufl.grad(v)) - _product(t.load, v), v)
 
     def energy(self, w: Expr, v: Expr) -> fem.Form:
         """The energy product of two functions, with exact quadrature for polynomial data."""
 
         def product(term: Integrand) -> Expr:
-            return ufl.dot(term.diffusion * ufl.grad(w), ufl.grad(v)) + term.reaction * w * v
+            flux, reaction = term.change(w)
+            return _product(flux, ufl.grad(v)) + _product(reaction, v)
 
         return self.integrate(product, v)
 
@@ -212,6 +225,22 @@ class WeakForm:
     def _find_regions(self) -> None:
         self.cell_regions = find_regions(self.halo, self.terms)
         self.facet_regions = find_regions(self.halo, self.terms, self.supports.natural)
+        self._rows: list[WeakForm] = []
+        if self.terms[0].integrand.load.ufl_shape:
+            self._rows = [self._row(i) for i in range(len(self.supports.components))]
+
+    def _row(self, i: int) -> "WeakForm":
+        row = copy.copy(self)
+        row.terms = [dataclasses.replace(t, integrand=t.integrand.row(i)) for t in self.terms]
+        row.supports, row.findings = self.supports.components[i], Findings()
+        row._find_regions()
+        return row
+
+
+def _product(first: Expr, second: Expr) -> Expr:
+    """The sum over all components, without the conjugate that ``ufl.inner`` takes."""
+    axes = ufl.indices(len(first.ufl_shape))
+    return first[axes] * second[axes] if axes else first * second
 
 
 def _spaces_in(equation: Any) -> list[Any]:

@@ -1,0 +1,23 @@
+"""UFL tensors as arrays of scalars, in which an entry that is zero stays visibly so."""
+
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dolfinx_recovery._base.expressions.symbolic import Expr
+
+
+def entries(expression: Expr) -> np.ndarray:
+    """An array of the expression's shape that holds its scalar components."""
+    found = np.full(expression.ufl_shape, None)
+    for index in np.ndindex(found.shape):
+        found[index] = expression[index] if index else expression
+    return found
+
+
+def tensor(scalars: Any) -> Expr:
+    """The expression with these `entries`."""
+    if not isinstance(scalars, np.ndarray):
+        return scalars
+    return ufl.as_tensor(scalars.tolist()) if scalars.ndim else scalars.item()
