@@ -54,6 +54,7 @@ class WeakForm:
 
     Attributes:
         solution: A copy of ``uh`` with ghosts that are up to date. The expressions refer to it.
+        solutions: The Functions that stand for the unknown in them, which a combination has two of.
         sign: The Constant, 1 or -1, by which the user's form has been multiplied.
         cell_regions: The owned cells, split by the terms that apply.
         facet_regions: The same for the natural facets.
@@ -78,6 +79,7 @@ class WeakForm:
         self.degree = self.space.ufl_element().degree
         self.geometry = Geometry(self.mesh)
         self.solution = real_function(self.space, "solution")
+        self.solutions: tuple[fem.Function, ...] = (self.solution,)
         self.sign = fem.Constant(self.mesh, np.float64(1))
         affine = self.geometry.affine
         with together(self.comm):
@@ -138,6 +140,7 @@ class WeakForm:
 
         form, zero = copy.copy(self), Integrand.zero(self.mesh.geometry.dim, self._uh.ufl_shape)
         form.solution, form.findings = real_function(self.space, "combination"), Findings()
+        form.solutions = (*self.solutions, *other.solutions)
         form.terms = [weighted(term, mine, term.integrand) for term in self.terms]
         form.terms += [weighted(term, theirs, zero) for term in other.terms]
         form._find_regions()
