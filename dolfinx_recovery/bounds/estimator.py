@@ -18,6 +18,7 @@ from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.leftover import Leftover, inspect
+from dolfinx_recovery.bounds.solution_size import solution_size
 from dolfinx_recovery.bounds.upper_bound import Bound
 from dolfinx_recovery.equilibration.equilibrator import Equilibration
 from dolfinx_recovery.estimate import Estimate, relative_to
@@ -143,7 +144,9 @@ class GuaranteedEstimator:
 def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Estimate:
     """The indicators' space is made last, when the bound's work arrays are gone."""
     bound.form.update()
-    bounds = inspect(bound.form, bound.evaluate())
+    bounds = bound.evaluate()
+    size = solution_size(bound.form, bound.form.findings.cells)
+    bounds = inspect(bound.form, bounds)
     upper, indicators = indicators_from(make_space(), bounds.squares)
     return Estimate(
         total=upper,
@@ -153,7 +156,7 @@ def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Esti
         parts=bounds.parts,
         flux=bounds.flux,
         lower=None if bounds.lower is None else min(bounds.lower, upper),
-        relative=relative_to(bound.form.gradient_norm(), upper),
+        relative=relative_to(size, upper),
         rate=bound.form.degree,
     )
 

@@ -130,7 +130,8 @@ class _Choice:
             return guessed
         for whole in self._wholes:  # a condition's only facet at one of its dofs
             self._take(whole & self.trusted, (surface.count(whole) == 1) & ~self._known)
-        if not surface.interior:  # the edge of a face is no rim within it
+        # The edge of a face is no rim within it.
+        if not surface.interior and anywhere(self._comm, self._ends[self._candidates]):
             self._ends &= surface.bends(np.ones_like(self.held))[1] < _SMOOTH
         self._spread()
         for allowed in (self.trusted, self._candidates):
