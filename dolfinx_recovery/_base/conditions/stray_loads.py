@@ -87,14 +87,21 @@ def find_stray_load(
         return None
 
     weights = np.where(sizes > top * 2.0**-level, sizes**2, 0)
+    stray, moves = weights > 0, amounts / diagonal
+    # A smooth error stands out too, at Robin facets and stiff inclusions. But then its residual
+    # elsewhere, which is small and wide, adds up to as large a move of the solution.
+    count, outer = reduce(comm, [stray.sum(), np.sum(stray & ~inner)])
+    across = max(outer, 1) ** (1 / max(dim - 1, 1))
+    own = total(comm, np.where(inner, moves, moves / across)[stray])
+    if own <= (10 if count > cell_nodes.shape[1] else 3) * total(comm, moves[~stray]):
+        return None
     if _is_unfinished(solution, star, cell_nodes, weights, free, held.any(axis=1), boundary):
         return None
-    stray = weights > 0
     net = np.abs(reduce(comm, forces[stray].sum(axis=0))).max()
     balanced = net <= total(comm, amounts[stray]) / 2 + 5 * total(comm, amounts[~stray])
-    nodes, count = np.flatnonzero(stray), total(comm, stray)
+    nodes = np.flatnonzero(stray)
     where = "at one dof" if count == 1 else f"at {count:,.0f} dofs"
-    where += "" if total(comm, stray & inner) else " on the boundary"
+    where += "" if outer < count else " on the boundary"
     place = place_of_dofs(space, nodes, amounts[nodes])
     return StrayLoad(nodes, bool(balanced), OTHER_PROBLEM.format(where=where, place=place))
 

@@ -144,6 +144,14 @@ def test_loose_solves_stay_guaranteed(grid, degree, data, value):
         assert estimator.estimate().guaranteed
 
 
+@pytest.mark.parametrize("alpha", [0, 1, 1e2, 1e4, 1e8])
+def test_a_smooth_error_that_stands_out_on_the_boundary_stays_guaranteed(alpha):
+    p = Heat(meshes.simplices(128, 128), 1, alpha=alpha)
+    arguments = p.solve([p.held(0, 0)])
+    p.uh.x.array[:] += 0.1 * np.sin(2 * p.x[0]) * np.cos(p.x[1])
+    assert guaranteed_estimate(*arguments).guaranteed
+
+
 def test_the_gap_that_multigrid_leaves_counts_as_error():
     p = Heat(SQUARE, 1, f=0)
     arguments = p.solve([p.held(0, 0, 1.0), p.held(0, 1, 2.0)], cg("gamg", 1e-2))
