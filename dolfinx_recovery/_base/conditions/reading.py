@@ -115,7 +115,11 @@ class _Choice:
         if space.ufl_element().degree == 1:  # a gap one cell wide has no dof to show it
             self.trusted &= np.any(self._wholes, axis=0)
         counts, angles = surface.bends(candidates)
-        self._angles, self._ends = surface.largest_at_dofs(candidates, angles), counts == 1
+        self._ends = counts == 1
+        self._inner = surface.largest_at_dofs(candidates, angles + 180 * self._ends) < _SMOOTH
+        # The edge of a face is no rim within it.
+        if not surface.interior and anywhere(halo.comm, self._ends[candidates]):
+            self._ends &= surface.bends(np.ones_like(candidates))[1] < _SMOOTH
         if surface.dofs.shape[1] == 3 and anywhere(halo.comm, self._ends[candidates]):
             # A triangle that would fill a notch lies where the outline turns inwards.
             inwards = surface.sectors(candidates) > 180 + _SMOOTH / 2
@@ -124,15 +128,11 @@ class _Choice:
     def make(self) -> np.ndarray:
         """Choose. Returns whether the choice at each dof was a guess."""
         surface, guessed = self._surface, np.zeros(len(self._known), dtype=bool)
-        on_rim = surface.largest_at_dofs(self._candidates, self._ends.astype(float)) > 0
-        self._take(self.trusted, (self._angles < _SMOOTH) & ~on_rim)
+        self._take(self.trusted, self._inner)
         if not anywhere(self._comm, self._candidates & ~self.held):
             return guessed
         for whole in self._wholes:  # a condition's only facet at one of its dofs
             self._take(whole & self.trusted, (surface.count(whole) == 1) & ~self._known)
-        # The edge of a face is no rim within it.
-        if not surface.interior and anywhere(self._comm, self._ends[self._candidates]):
-            self._ends &= surface.bends(np.ones_like(self.held))[1] < _SMOOTH
         self._spread()
         for allowed in (self.trusted, self._candidates):
             for angle in (0, _SMOOTH, _ROUND, np.inf):

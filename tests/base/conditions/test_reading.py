@@ -99,6 +99,7 @@ def bent_electrode(x):
         (meshes.simplices(6, 1), [on((1, 0), (1, 1))], False),
         (meshes.simplices(3, 3, 1), [on((2, 0), (2, 1))], False),
         (CUBE, [on((0, 0), (1, 1))], False),
+        (meshes.simplices(2, 2, 2), [on(*SIDES[:5])], False),
         (CUBE, [l_on_the_floor], False),
         (
             SQUARE,
