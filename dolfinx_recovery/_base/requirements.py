@@ -5,9 +5,9 @@ import re
 
 _OLDEST = (0, 9)
 _ADVICE = (
-    "On x86-64 Linux with Python 3.12 or later, install this package with its `standalone` extra "
-    '(pip install ".[standalone]" in a checkout). Elsewhere use conda '
-    "(conda install -c conda-forge fenics-dolfinx), Spack, apt or the dolfinx/dolfinx Docker image."
+    "Get it with `conda install -c conda-forge fenics-dolfinx`, or from Spack, apt or the "
+    "dolfinx/dolfinx Docker image. On x86-64 Linux with Python 3.12 or later, this package's "
+    "`standalone` extra brings a third party's wheel of it."
 )
 
 try:
