@@ -4,7 +4,15 @@ from dolfinx_recovery._base import requirements as _requirements  # noqa: F401
 
 # isort: split
 from dolfinx_recovery import plot as plot
-from dolfinx_recovery.adaptivity import Adaptation, Refinement, adapt, mark, refine, remesh
+from dolfinx_recovery.adaptivity import (
+    Adaptation,
+    Refinement,
+    adapt,
+    mark,
+    refine,
+    remesh,
+    solve_to_tolerance,
+)
 from dolfinx_recovery.bounds import (
     GuaranteedEstimator,
     equilibrate,
@@ -51,4 +59,5 @@ __all__ = [
     "recovery_estimate",
     "refine",
     "remesh",
+    "solve_to_tolerance",
 ]

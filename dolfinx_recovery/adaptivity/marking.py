@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.checks import check_choice, check_function, communicator, describe
 from dolfinx_recovery._base.collective import largest, reduce, together, total
+from dolfinx_recovery._base.scalars import RealCopies
 from dolfinx_recovery.estimate import Estimate
 
 # Indicators are small differences of a solver's results, so they carry far more than one rounding.
@@ -41,7 +42,7 @@ def mark(
     comm = communicator(indicators)
     with together(comm):
         check_marking(fraction, strategy)
-        values = owned_values(indicators)
+    values = owned_values(indicators)
     peak = largest(comm, values)
     if peak == 0:
         return np.empty(0, dtype=np.int32)
@@ -68,7 +69,13 @@ def check_tolerance(value: Any, name: str) -> None:
 
 
 def owned_values(indicators: Any) -> np.ndarray:
-    """The checked values of a DG0 Function on the owned cells. Does not communicate."""
+    """The checked values of a DG0 Function on the owned cells. Collective."""
+    indicators = RealCopies().of(indicators, "the Function of indicators")
+    with together(communicator(indicators)):
+        return _checked_values(indicators)
+
+
+def _checked_values(indicators: Any) -> np.ndarray:
     if not isinstance(indicators, fem.Function):
         raise TypeError(f"expected an Estimate or a DG0 Function, got {describe(indicators)}.")
     check_function(indicators, "the Function of indicators")

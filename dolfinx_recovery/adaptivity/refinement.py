@@ -125,7 +125,7 @@ def check_adaptable(mesh: Any, tags: Any) -> None:
         check_mesh(mesh)
         if not np.isfinite(mesh.geometry.x).all():
             raise ValueError("the mesh has NaN or infinite coordinates: check how it was moved.")
-        _check_list(tags, "tags")
+        check_list(tags, "tags")
         for k, each in enumerate(tags):
             check_tags(each, mesh, f"the tags at position {k}")
     _check_same(mesh.comm, [len(tags)], "tags")
@@ -139,7 +139,7 @@ def check_adaptable(mesh: Any, tags: Any) -> None:
 def check_functions(mesh: Mesh, functions: Any) -> None:
     """Require a list of Functions that can be carried from a mesh. Collective."""
     with together(mesh.comm):
-        _check_list(functions, "functions")
+        check_list(functions, "functions")
         for k, function in enumerate(functions):
             check_transferable(function, mesh, f"functions[{k}]")
     _check_same(mesh.comm, [len(functions)], "functions")
@@ -171,7 +171,8 @@ def _cell_indices(mesh: Mesh, cells: Any) -> np.ndarray:
     return indices.astype(np.int32)
 
 
-def _check_list(items: Any, name: str) -> None:
+def check_list(items: Any, name: str) -> None:
+    """Require a list or a tuple. Does not communicate."""
     if not isinstance(items, Sequence):
         raise TypeError(f"{name} must be a list, even of one, got {describe(items)}.")
 

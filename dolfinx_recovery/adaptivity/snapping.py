@@ -18,7 +18,7 @@ from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery._base.mesh.places import place_among
 from dolfinx_recovery.adaptivity.closures import Closures, exterior_facets
 from dolfinx_recovery.adaptivity.deforming import deform
-from dolfinx_recovery.adaptivity.transfer import spread_tags
+from dolfinx_recovery.adaptivity.transfer import rows_of, spread_tags
 
 Projection = Callable[[np.ndarray], np.ndarray]
 Snap = Projection | Mapping[int, Projection]
@@ -151,7 +151,7 @@ def _between_regions(
             columns += spread_tags(each, halo)
     for function in functions:
         if (dofmap := function.function_space.dofmap).list.shape[1] == 1:
-            columns += list(function.x.array.reshape(-1, dofmap.bs)[dofmap.list[:, 0]].T)
+            columns += list(rows_of(function)[dofmap.list[:, 0]].T)
     flags = np.zeros(closures.count, dtype=bool)
     for column in columns:
         ends = np.full((closures.count, 2), -np.inf)

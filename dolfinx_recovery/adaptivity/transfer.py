@@ -9,7 +9,6 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import check_function, same_mesh
-from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery.adaptivity.lineage import Lineage
@@ -76,7 +75,8 @@ def _hosts(lineage: Lineage, cells: np.ndarray, dim: int) -> np.ndarray:
 
 def check_transferable(function: Any, mesh: Mesh, name: str) -> None:
     """Require a Lagrange or DG Function on a mesh. Does not communicate."""
-    check_function(function, name)
+    if not (isinstance(function, fem.Function) and function.x.array.dtype == np.complex128):
+        check_function(function, name)
     if not same_mesh(function.function_space.mesh, mesh):
         raise ValueError(f"{name} belongs to another mesh: pass Functions of the present one.")
     element = function.ufl_element()
@@ -89,11 +89,9 @@ def check_transferable(function: Any, mesh: Mesh, name: str) -> None:
 
 def transfer_function(function: fem.Function, lineage: Lineage, fine: Mesh) -> fem.Function:
     """The same function in the refined space, which holds the coarse one. Collective."""
-    element = function.ufl_element()
-    result = real_function(fem.functionspace(fine, element), function.name)
-    scalar, dofmap = element.basix_element, result.function_space.dofmap
-    old = cell_dofs(function, lineage.halo).reshape(-1, scalar.dim, dofmap.bs)
-    _restrict(scalar, old, lineage, dofmap.list, result.x.array.reshape(-1, dofmap.bs))
+    result, element = function_like(function, fine), function.ufl_element().basix_element
+    old = cell_dofs(function, lineage.halo)
+    _restrict(element, old, lineage, result.function_space.dofmap.list, rows_of(result))
     result.x.scatter_forward()
     return result
 
@@ -124,14 +122,32 @@ def _restrict(
 ) -> None:
     """Write the dofs of each fine cell, given those of each coarse one."""
     old = lineage.fetch(old)
+    if element.dim == 1:  # where a child lies, which is the most work, does not matter
+        new[dofs] = old[lineage.parents]
+        return
     for vertices, cells in lineage.shapes:
         points = vertices[0] + element.points @ (vertices[1:] - vertices[0])
         matrix = element.interpolation_matrix @ element.tabulate(0, points)[0, :, :, 0]
         new[dofs[cells]] = reference.tidy(matrix) @ old[lineage.parents[cells]]
 
 
+def function_like(function: fem.Function, mesh: Mesh) -> fem.Function:
+    """A new Function on a mesh, with the element, name and type of another. Collective."""
+    space = fem.functionspace(mesh, function.ufl_element())
+    return fem.Function(space, name=function.name, dtype=function.x.array.dtype)
+
+
+def rows_of(function: fem.Function) -> np.ndarray:
+    """A view of the values as a row of real numbers for each block of dofs."""
+    width = function.function_space.dofmap.bs * function.x.array.itemsize // 8
+    return function.x.array.view(np.float64).reshape(-1, width)
+
+
 def cell_dofs(function: fem.Function, halo: Halo) -> np.ndarray:
-    """The dof values of each owned cell, as their owners have them: ghosts may be out of date."""
-    dofmap = function.function_space.dofmap
-    values = halo.ghosts(dofmap.index_map).extend(function.x.array.reshape(-1, dofmap.index_map_bs))
-    return values.reshape(-1, dofmap.bs)[dofmap.list[: halo.owned]]
+    """The `rows_of` each owned cell's dofs, as their owners have them: ghosts may be stale."""
+    dofmap, rows = function.function_space.dofmap, rows_of(function)
+    values = rows.reshape(-1, rows.shape[1] * dofmap.index_map_bs // dofmap.bs)
+    values = halo.ghosts(dofmap.index_map).extend(values).reshape(-1, rows.shape[1])
+    dim = function.ufl_element().basix_element.dim  # a mixed Function's part has no blocks
+    width = rows.shape[1] * dofmap.list.shape[1] // dim
+    return values[dofmap.list[: halo.owned]].reshape(halo.owned, dim, width)

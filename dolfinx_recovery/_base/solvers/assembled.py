@@ -15,11 +15,11 @@ from dolfinx import fem, la
 
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import describe
-from dolfinx_recovery._base.collective import anywhere, together, total
+from dolfinx_recovery._base.collective import anywhere, reduce, together, total
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery._base.scalars import in_real_numbers
-from dolfinx_recovery._base.solvers.null_space import NullSpace, check_balance
+from dolfinx_recovery._base.solvers.null_space import NullSpace, check_balance, motions_of
 
 MULTIGRID = {
     "ksp_type": "cg",
@@ -41,6 +41,10 @@ _PREFIX = "dolfinx_recovery_"
 _FACTORS = ("lu", "cholesky", "redundant")
 
 
+class LinearSolverError(RuntimeError):
+    """PETSc's solver did not converge."""
+
+
 def destroyed_with(stack: ExitStack, petsc_object: Any) -> Any:
     """Have a PETSc object destroyed when the stack closes. In parallel, Python would leak it."""
     stack.callback(petsc_object.destroy)
@@ -60,16 +64,51 @@ def krylov_solver(
 
     Its options are in PETSc's database only while it lives.
     """
-    database = PETSc.Options(_PREFIX)
     with ExitStack() as stack:
-        for name, value in options.items():
-            database[name] = value
-            stack.callback(database.delValue, name)
         solver = destroyed_with(stack, PETSc.KSP().create(matrix.comm))
-        solver.setOptionsPrefix(_PREFIX)
         solver.setOperators(matrix, nearby)
-        solver.setFromOptions()
+        configure(stack, solver, options)
         yield solver
+
+
+def configure(stack: ExitStack, solver: Any, options: Mapping[str, Any]) -> None:
+    """Give a KSP or a SNES options, which leave PETSc's database when the stack closes."""
+    database = PETSc.Options(_PREFIX)
+    for name, value in options.items():
+        database[name] = value
+        stack.callback(database.delValue, name)
+    solver.setOptionsPrefix(_PREFIX)
+    solver.setFromOptions()
+
+
+def to_petsc(entries: la.MatrixCSR, values: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
+    """A square matrix with the pattern of one of DOLFINx's own, and these values."""
+    rows, columns, block = (
+        entries.index_map(0).size_local,
+        entries.index_map(1),
+        entries.block_size[0],
+    )
+    offsets = entries.indptr[: rows + 1].astype(PETSc.IntType)
+    numbers = columns.local_to_global(entries.indices[: offsets[-1]]).astype(PETSc.IntType)
+    values = np.asarray(values[: len(numbers) * block**2], dtype=PETSc.ScalarType)
+    sizes, arrays = ((rows * block, None),) * 2, (offsets, numbers, values)
+    if block == 1:
+        return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
+    return PETSc.Mat().createBAIJ(sizes, block, csr=arrays, comm=comm).convert("aij")
+
+
+def suggest_rigid_motions(matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
+    """Tell multigrid which fields of a vector space have little energy. Collective."""
+    if space.dofmap.index_map_bs == 1 or not (modes := motions_of(space)).shape[1]:
+        return
+    products = reduce(space.mesh.comm, modes.T @ modes)
+    modes = modes @ np.linalg.inv(np.linalg.cholesky(products)).T
+    with ExitStack() as stack:
+        vectors = [destroyed_with(stack, matrix.createVecRight()) for _ in modes.T]
+        for vector, mode in zip(vectors, modes.T, strict=True):
+            vector.array_w[:] = mode
+        near = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+        matrix.setNearNullSpace(destroyed_with(stack, near))
 
 
 @contextmanager
@@ -115,6 +154,7 @@ def solve_forms(
     name: str,
     *,
     loads: ufl.Form | None = None,
+    strict: bool = False,
 ) -> fem.Function:
     """Solve ``a == L``, by a direct solver if there are no options. Collective.
 
@@ -127,9 +167,11 @@ def solve_forms(
         petsc_options: Options for the KSP.
         name: The solution's name.
         loads: ``L`` with the loads that ``bcs`` carry, if any do.
+        strict: Whether running out of iterations is a failure.
 
     Raises:
         UnbalancedError: If the loads on such a piece do not add up to zero.
+        LinearSolverError: If the solver fails.
     """
     space = a.arguments()[1].ufl_function_space()
     comm = space.mesh.comm
@@ -143,7 +185,7 @@ def solve_forms(
         if null:
             check_balance(null, load, L if loads is None else loads)
             load = null.remove(load, null.moments, null.modes)
-        solve = system.solver(petsc_options or direct_options())
+        solve = system.solver(petsc_options or direct_options(), strict)
         result = solve(load)
         if null:
             free = null.modes
@@ -167,8 +209,8 @@ class _System:
         self, stack: ExitStack, a: ufl.Form, L: ufl.Form, bcs: list[fem.DirichletBC]
     ) -> None:
         space, bilinear = a.arguments()[1].ufl_function_space(), compile_form(a)
-        self._stack, self._comm, self._block = stack, space.mesh.comm, space.dofmap.index_map_bs
-        owned = space.dofmap.index_map.size_local * self._block
+        self._stack, self._comm = stack, space.mesh.comm
+        self._space, owned = space, space.dofmap.index_map.size_local * space.dofmap.index_map_bs
         load = fem.assemble_vector(compile_form(L))
         fem.apply_lifting(load.array, [bilinear], [bcs])
         load.scatter_reverse(la.InsertMode.add)
@@ -181,8 +223,8 @@ class _System:
         if anywhere(self._comm, not np.isfinite(entries.data.sum() + self.load.sum())):
             raise ValueError("the problem's data has NaN or infinite values: check each of them.")
         with ExitStack() as scratch:
-            sizes = destroyed_with(scratch, self._to_petsc(entries, np.abs(entries.data)))
-            self._matrix = destroyed_with(stack, self._to_petsc(entries, entries.data))
+            sizes = destroyed_with(scratch, to_petsc(entries, np.abs(entries.data), self._comm))
+            self._matrix = destroyed_with(stack, to_petsc(entries, entries.data, self._comm))
             self._x, self._b = (destroyed_with(stack, v) for v in self._matrix.createVecs())
             self.null_space = NullSpace(
                 space,
@@ -208,7 +250,9 @@ class _System:
             for mode in self.null_space.modes.T
         )
 
-    def solver(self, options: Mapping[str, Any]) -> Callable[[np.ndarray], np.ndarray]:
+    def solver(
+        self, options: Mapping[str, Any], strict: bool
+    ) -> Callable[[np.ndarray], np.ndarray]:
         """A function that finds some solution for a balanced load."""
         null, shifts = self.null_space, np.zeros(len(self.load))
         direct = options.get("ksp_type") == "preonly" and options.get("pc_type") in _FACTORS
@@ -225,6 +269,8 @@ class _System:
             nearby = destroyed_with(self._stack, self._matrix.copy())
             self._b.array_w[:] = np.where(self._multipliers, -shifts, shifts) * self._stiffness
             nearby.setDiagonal(self._b, PETSc.InsertMode.ADD_VALUES)
+        if not direct:
+            suggest_rigid_motions(nearby or self._matrix, self._space)
         ksp = self._stack.enter_context(krylov_solver(self._matrix, options, nearby))
 
         def solve(load: np.ndarray) -> np.ndarray:
@@ -233,7 +279,7 @@ class _System:
                 if null:
                     residual = null.remove(residual, null.moments, null.modes)
                 result += self._apply(ksp.solve, residual)
-                _check_converged(ksp)
+                _check_converged(ksp, strict)
                 residual = load - self.times(result)
             # A direct solver takes a rounding error for a pivot, and reports nothing.
             if direct and not self._norm(residual) <= 0.1 * self._norm(load):
@@ -244,18 +290,6 @@ class _System:
             return result
 
         return solve
-
-    def _to_petsc(self, entries: la.MatrixCSR, values: np.ndarray) -> PETSc.Mat:
-        rows, columns = entries.index_map(0).size_local, entries.index_map(1)
-        offsets = entries.indptr[: rows + 1].astype(PETSc.IntType)
-        numbers = columns.local_to_global(entries.indices[: offsets[-1]]).astype(PETSc.IntType)
-        values = np.asarray(values[: len(numbers) * self._block**2], dtype=PETSc.ScalarType)
-        sizes, arrays = ((len(self.load), None),) * 2, (offsets, numbers, values)
-        if self._block == 1:
-            return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=self._comm)
-        return (
-            PETSc.Mat().createBAIJ(sizes, self._block, csr=arrays, comm=self._comm).convert("aij")
-        )
 
     def _apply(self, operation: Callable[..., None], vector: np.ndarray) -> np.ndarray:
         self._b.array_w[:] = vector
@@ -268,11 +302,11 @@ class _System:
         return math.sqrt(total(self._comm, squares))
 
 
-def _check_converged(solver: PETSc.KSP) -> None:
+def _check_converged(solver: PETSc.KSP, strict: bool) -> None:
     reason = solver.getConvergedReason()
     # Running out of iterations is the caller's choice, and the estimators account for it.
-    if reason < 0 and reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
-        raise RuntimeError(
+    if reason < 0 and (strict or reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
+        raise LinearSolverError(
             f"the linear solver failed (KSPConvergedReason {reason}): check that the problem "
             "has one solution, or pass other petsc_options."
         )

@@ -42,7 +42,7 @@ class NullSpace:
 
     def __init__(self, space: fem.FunctionSpace, transposed: Product, sizes: Product) -> None:
         self._space, self._comm = space, space.mesh.comm
-        self.modes = _candidates(space)
+        self.modes = motions_of(space)
         if not self:
             return
         self._halo = Halo(space.mesh)
@@ -176,7 +176,8 @@ def _owned_vector(form: fem.Form) -> np.ndarray:
     return vector.array[: vector.index_map.size_local * vector.block_size].copy()
 
 
-def _candidates(space: fem.FunctionSpace) -> np.ndarray:
+def motions_of(space: fem.FunctionSpace) -> np.ndarray:
+    """The constant or the rigid motions of a space, as columns of owned dofs. Collective."""
     element, dim = space.ufl_element(), space.mesh.geometry.dim
     function = real_function(space, "mode")
     part = function.sub(element.num_sub_elements - 1) if element.is_mixed else function

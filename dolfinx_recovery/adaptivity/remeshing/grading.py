@@ -10,12 +10,14 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags, meshtags
 
 from dolfinx_recovery._base import compat
+from dolfinx_recovery._base.checks import same_mesh
 from dolfinx_recovery._base.collective import anywhere, together
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery.adaptivity.cutting import too_small
 from dolfinx_recovery.adaptivity.refinement import (
     Refinement,
     check_adaptable,
+    check_list,
     check_refinable,
     halve,
 )
@@ -49,20 +51,23 @@ class Grader:
                     f"geometry has dimension {coarse.topology.dim}, and the mesh has dimension "
                     f"{mesh.topology.dim}: pass a coarse mesh of the same domain."
                 )
-        self._source = coarse if _all_on(tags, coarse) else mesh
-        check_refinable(coarse, ())
-        check_adaptable(self._source, tags)
-        check_extent(box_of(coarse.comm, coarse.geometry.x), box_of(mesh.comm, mesh.geometry.x))
+            check_list(tags, "tags")
         self._tags, self._names = tuple(tags), names or ["the tags"] * len(tags)
+        self._sources = [coarse if _is_on(each, coarse) else mesh for each in tags]
+        check_refinable(coarse, ())
+        check_adaptable(
+            mesh, [each for each, on in zip(tags, self._sources, strict=True) if on is mesh]
+        )
+        check_extent(box_of(coarse.comm, coarse.geometry.x), box_of(mesh.comm, mesh.geometry.x))
         self._start = Refinement(coarse, self.tags_on(coarse), ())
         self.shape: Shape | None = None
 
     def tags_on(self, mesh: Mesh) -> tuple[MeshTags, ...]:
         """The tags on the coarse mesh or on the first one."""
-        if _all_on(self._tags, mesh):
-            return self._tags
-        pairs = zip(self._tags, self._names, strict=True)
-        return tuple(moved_tags(each, self._source, mesh, name) for each, name in pairs)
+        return tuple(
+            tags if same_mesh(source, mesh) else moved_tags(tags, source, mesh, name)
+            for tags, source, name in zip(self._tags, self._sources, self._names, strict=True)
+        )
 
     def __call__(self, old: Interpolator, factors: np.ndarray) -> Refinement:
         """A mesh with its tags, for sizes in proportion to those of the old mesh's cells."""
@@ -89,12 +94,8 @@ class Grader:
             new, active = Refinement(mesh, tuple(carried), ()), owned_entities(children, mesh)
 
 
-def _all_on(tags: Any, mesh: Mesh) -> bool:
-    found = isinstance(tags, Sequence) and all(
-        compat.unwrapped(getattr(each, "topology", None)) is compat.unwrapped(mesh.topology)
-        for each in tags
-    )
-    return not anywhere(mesh.comm, not found)
+def _is_on(tags: Any, mesh: Mesh) -> bool:
+    return compat.unwrapped(getattr(tags, "topology", None)) is compat.unwrapped(mesh.topology)
 
 
 def _edges(mesh: Mesh, cells: np.ndarray, whole: np.ndarray) -> np.ndarray:

@@ -7,12 +7,17 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery.adaptivity.closures import count_entities
 from dolfinx_recovery.adaptivity.remeshing.locator import Locator
 from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
-from dolfinx_recovery.adaptivity.transfer import cell_dofs, spread_tags, tags_like
+from dolfinx_recovery.adaptivity.transfer import (
+    cell_dofs,
+    function_like,
+    rows_of,
+    spread_tags,
+    tags_like,
+)
 
 _INSET = 1e-6  # keeps a discontinuous Function's nodes on their own side of a jump
 _ON = 1e-3  # a centre lies on an entity if it is nearer than this share of its own size
@@ -43,18 +48,17 @@ class Interpolator:
         """A row for each point, from the cell that holds it, or that holds its probe."""
         element, pieces = function.ufl_element().basix_element, self.cells.pieces
         found = self.cells.find(points if probes is None else probes)
-        width = function.function_space.dofmap.bs
-        dofs = found.fetch(cell_dofs(function, self.halo).reshape(-1, element.dim, width))
+        dofs = found.fetch(cell_dofs(function, self.halo))
         inside = Pieces(pieces.element, found.fetch(pieces.x)).pull_back(points)
         if not len(points):
-            return np.empty((0, width))
+            return np.empty((0, dofs.shape[2]))
         return np.einsum("pd,pdw->pw", element.tabulate(0, inside)[0, :, :, 0], dofs)
 
     def onto(self, function: fem.Function, mesh: Mesh) -> fem.Function:
         """The Function's interpolant in the same element on another mesh."""
-        result = real_function(fem.functionspace(mesh, function.ufl_element()), function.name)
+        result = function_like(function, mesh)
         element, dofmap = function.ufl_element().basix_element, result.function_space.dofmap
-        dim, new = mesh.topology.dim, result.x.array.reshape(-1, dofmap.bs)
+        dim, new = mesh.topology.dim, rows_of(result)
         if element.interpolation_is_identity and not element.discontinuous and element.degree:
             new[: dofmap.index_map.size_local] = self.values(function, dof_points(result))
         else:
@@ -63,7 +67,7 @@ class Interpolator:
             probes = points + _INSET * (centres - points) if element.degree else centres
             points = points if element.degree else centres
             values = self.values(function, points.reshape(-1, 3), probes.reshape(-1, 3))
-            values = values.reshape(*points.shape[:2], dofmap.bs)
+            values = values.reshape(*points.shape[:2], new.shape[1])
             new[dofmap.list[: len(points)]] = element.interpolation_matrix @ values
         result.x.scatter_forward()
         return result

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base import compat
-from dolfinx_recovery._base.collective import largest, together, total
+from dolfinx_recovery._base.collective import largest, total
 from dolfinx_recovery.adaptivity.marking import owned_values
 from dolfinx_recovery.estimate import Estimate, GoalEstimate
 
@@ -28,8 +28,7 @@ def size_factors(estimate: Estimate, aim: float, most_cells: float = math.inf) -
     """
     mesh = estimate.indicators.function_space.mesh
     comm, dim = mesh.comm, mesh.topology.dim
-    with together(comm):
-        values = owned_values(estimate.indicators)
+    values = owned_values(estimate.indicators)
     if (peak := largest(comm, values)) == 0 or estimate.total == 0:
         return np.full(len(values), float(_MOST))
     shares = (values / peak) ** 2

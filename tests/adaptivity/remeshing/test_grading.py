@@ -81,7 +81,7 @@ def test_points_are_found_in_tiny_distorted_cells_and_beside_them(cell):
 def test_sizes_reach_the_aim_by_the_rate_of_an_energy_and_of_a_goal():
     mesh = meshes.build(*meshes.simplices(4, 4))
     energy = shapes.modelled_estimate(mesh, lambda x: 1 + x[0])
-    squares = energy.indicators.x.array**2
+    squares = energy.indicators.x.array.real**2
     factors = size_factors(energy, energy.total / 3)
     assert np.sqrt(squares @ factors**2) == pytest.approx(energy.total / 3)
     assert np.ptp(squares * factors**4) < 1e-15  # each new cell has the same share
