@@ -1,43 +1,33 @@
 /* Run a program from translation.py on a chunk of cells. A register holds a vector for each point,
  * or just one if its value is the same at all points. */
-#include "dense.h"
-#include "elementary.h"
+#include "program.h"
 
-/* In the order of `Op`. */
-enum {
-  NUMBER, DOFS, COMBINE, SLOPE, ADD, MULTIPLY, DIVIDE, MINIMUM, MAXIMUM, LESS, AT_MOST, EQUAL,
-  SELECT, POWER, ATAN2, ABS, SQRT, SIN, COS, EXP, LIBRARY
-};
-static double (*const FUNCTIONS[])(double) = {log, tan, acos, asin, atan, cosh, sinh, tanh, erf};
-
-/* `x`, `y` and `z` are registers, and `length` is that of the result. */
-typedef struct {
-  int32_t op, out, length, x, y, z, parameter;
-} Instruction;
-
-/* One component of a Function or of the coordinates. */
-typedef struct {
-  int64_t values, dofmap; /* addresses */
-  int64_t block, component;
-} Field;
-
-INLINE void load_dofs(vec *out, int length, const Field *field, const Rows *rows) {
-  const int32_t *dofmap = (const int32_t *)field->dofmap;
-  Rows dof = *rows;
-  for (int j = 0; j < length; j++) {
-    EACH_LANE(l) dof.row[l] = dofmap[rows->row[l] * length + j];
-    out[j] = load_one((const double *)field->values, field->block, field->component, &dof);
-  }
-}
-
-/* out = table dofs, for rows that add up to `sum`, which is 0 or 1. Differences from the first dof
- * keep their digits however large the dofs' level is. */
+/* A Function at fixed points: out = table dofs, for rows that add up to `sum`, which is 0 or 1.
+ * Differences from a dof keep their digits however large the dofs' level is. That dof must count
+ * at the point, so that on a facet the facet's dofs alone give the value. */
 INLINE void combine(vec *restrict out, int points, const double *table, const vec *dofs, int count,
                     int sum) {
   vec differences[count];
   for (int j = 1; j < count; j++) differences[j] = dofs[j] - dofs[0];
   multiply_strided(out, table + 1, points, count - 1, count, 1, differences + 1);
-  for (int q = 0; sum && q < points; q++) out[q] += dofs[0];
+  for (int q = 0; sum && q < points; q++) {
+    const double *row = table + q * count;
+    int anchor = 0;
+    while (row[anchor] == 0) anchor++;
+    if (anchor > 0) out[q] = splat(0);
+    for (int j = anchor + 1; anchor > 0 && j < count; j++)
+      out[q] += row[j] * (dofs[j] - dofs[anchor]);
+    out[q] += dofs[anchor];
+  }
+}
+
+/* The same at each lane's own points, places[points][dim], from the coefficients of monomials. */
+static void evaluate(vec *restrict out, int points, const vec *places, int dim, const Leaf *leaf,
+                     const Monomial *monomials, const double *tables, const vec *dofs, int sum) {
+  vec coefficients[leaf->count], powers[leaf->count];
+  find_coefficients(coefficients, leaf, tables, dofs, sum);
+  for (int q = 0; q < points; q++)
+    out[q] = value_at(places + q * dim, coefficients, monomials + leaf->first, leaf->count, powers);
 }
 
 /* A function of elementary.h at each point, and the C library's beyond the limit. */
@@ -49,16 +39,6 @@ INLINE void elementary(vec *restrict out, int points, const vec *x, vec (*fast)(
     for (int q = 0; !inside[l] && q < points; q++) out[q][l] = slow(x[q][l]);
 }
 
-INLINE vec lanewise(double (*function)(double), vec x) {
-  for (int l = 0; l < LANES; l++) x[l] = function(x[l]);
-  return x;
-}
-
-INLINE vec pairwise(double (*function)(double, double), vec x, vec y) {
-  for (int l = 0; l < LANES; l++) x[l] = function(x[l], y[l]);
-  return x;
-}
-
 /* The value of `expression` in X, Y and Z at each point. */
 #define POINTWISE(expression)                                                                     \
   for (int q = 0; q < step->length; q++) {                                                        \
@@ -68,11 +48,14 @@ INLINE vec pairwise(double (*function)(double, double), vec x, vec y) {
   break
 
 /* values[count][points][components] on the listed cells. `results` names the register of each
- * component, and `work` has room for `registers` of `room` vectors each, and for one row. */
+ * component, and `work` has room for `registers` of `room` vectors each, and for one row.
+ * Unless `places` is null, places[count][points][dim] has each cell's own points, from the centre
+ * of the monomials. */
 KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_t *program,
-                const double *numbers, const int64_t *fields, const double *tables, int64_t points,
-                int64_t components, const int32_t *results, int64_t registers, int64_t room,
-                double *work, double *values) {
+                const double *numbers, const int64_t *fields, const double *tables,
+                const int32_t *leaves, const int32_t *monomials, int64_t points, int64_t dim,
+                const double *places, int64_t components, const int32_t *results,
+                int64_t registers, int64_t room, double *work, double *values) {
   const Instruction *start = (const Instruction *)program;
   const Field *sources = (const Field *)fields;
   vec *const base = (vec *)(((uintptr_t)work + 63) / 64 * 64);
@@ -81,6 +64,7 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
   memset(lengths, 0, sizeof(lengths));
   for (int64_t first = 0; first < count; first += LANES) {
     const Rows here = rows_from(first, count, NULL), rows = rows_from(first, count, cells);
+    if (places) load(found, places, points * dim, &here);
     for (const Instruction *step = start; step < start + steps; step++) {
       vec *restrict out = base + step->out * room;
       const vec *x = base + step->x * room, *y = base + step->y * room, *z = base + step->z * room;
@@ -90,10 +74,16 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
       case NUMBER: out[0] = splat(numbers[step->parameter]); break;
       case DOFS: load_dofs(out, step->length, sources + step->parameter, &rows); break;
       case COMBINE:
-      case SLOPE:
-        combine(out, step->length, tables + step->parameter, x, lengths[step->x],
-                step->op == COMBINE);
+      case SLOPE: {
+        const Leaf *leaf = (const Leaf *)leaves + step->parameter;
+        const int sum = step->op == COMBINE;
+        if (places)
+          evaluate(out, step->length, found, dim, leaf, (const Monomial *)monomials, tables, x,
+                   sum);
+        else
+          combine(out, step->length, tables + leaf->offset, x, leaf->dofs, sum);
         break;
+      }
       case ADD: POINTWISE(X + Y);
       case MULTIPLY: POINTWISE(X * Y);
       case DIVIDE: POINTWISE(X / Y);
@@ -110,7 +100,7 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
       case SIN: elementary(out, step->length, x, vsin, 1e6, sin); break;
       case COS: elementary(out, step->length, x, vcos, 1e6, cos); break;
       case EXP: elementary(out, step->length, x, vexp, 700, exp); break;
-      default: POINTWISE(lanewise(FUNCTIONS[step->parameter], X));
+      default: POINTWISE(from_library(step, X));
       }
       lengths[step->out] = step->length;
     }

@@ -16,12 +16,14 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.domain import extract_unique_domain
 
 from dolfinx_recovery._base import compat
+from dolfinx_recovery._base.expressions.cell_polynomial import CellPolynomial
 from dolfinx_recovery._base.expressions.symbolic import whole_exponent
 
 Op = enum.IntEnum(
     "Op",
     "NUMBER DOFS COMBINE SLOPE ADD MULTIPLY DIVIDE MINIMUM MAXIMUM LESS AT_MOST EQUAL "
-    "SELECT POWER ATAN2 ABS SQRT SIN COS EXP LIBRARY",
+    "SELECT POWER ATAN2 ABS SQRT SIN COS EXP BESSEL_J BESSEL_Y "
+    "LN TAN ACOS ASIN ATAN COSH SINH TANH ERF",
     start=0,
 )
 
@@ -44,19 +46,18 @@ _DIRECT = {
     classes.Sin: Op.SIN,
     classes.Cos: Op.COS,
     classes.Exp: Op.EXP,
+    classes.Ln: Op.LN,
+    classes.Tan: Op.TAN,
+    classes.Acos: Op.ACOS,
+    classes.Asin: Op.ASIN,
+    classes.Atan: Op.ATAN,
+    classes.Cosh: Op.COSH,
+    classes.Sinh: Op.SINH,
+    classes.Tanh: Op.TANH,
+    classes.Erf: Op.ERF,
 }
 _SWAPPED = {classes.GT: Op.LESS, classes.GE: Op.AT_MOST}
-_LIBRARY = [
-    "Ln",
-    "Tan",
-    "Acos",
-    "Asin",
-    "Atan",
-    "Cosh",
-    "Sinh",
-    "Tanh",
-    "Erf",
-]  # as in interpreter.c
+_BESSEL = {classes.BesselJ: Op.BESSEL_J, classes.BesselY: Op.BESSEL_Y}
 
 
 class Untranslatable(Exception):
@@ -67,29 +68,36 @@ class Step(NamedTuple):
     """One operation. Its operands are the numbers of earlier steps."""
 
     op: int
-    length: int
     operands: tuple[int, ...] = ()
     parameter: int = 0
 
 
+class Leaf(NamedTuple):
+    """A reference derivative of a scalar Basix element's functions, by its order on each axis."""
+
+    element: Any
+    orders: tuple[int, ...]
+    of_mesh: bool
+
+
 class Translation:
-    """The operations that evaluate an expression at reference points. Equal ones are merged.
+    """The operations that evaluate an expression on a cell. Equal ones are merged.
 
     Attributes:
         steps: The operations, in order.
         results: The step that gives each component.
         numbers: What `Op.NUMBER` refers to: a number, or a Constant and its component.
-        fields: What `Op.DOFS` refers to: a Function or the mesh, and its component.
-        tables: The entries that `Op.COMBINE` and `Op.SLOPE` refer to.
+        fields: What `Op.DOFS` refers to: a Function or the mesh, its component, and its
+            number of dofs on a cell.
+        leaves: What `Op.COMBINE` and `Op.SLOPE` refer to.
     """
 
-    def __init__(self, mesh: Mesh, expression: Any, points: np.ndarray) -> None:
-        self._mesh, self._points = mesh, points
+    def __init__(self, mesh: Mesh, expression: Any) -> None:
+        self._mesh = mesh
         self.steps: dict[Step, int] = {}
         self.numbers: dict[Any, int] = {}
-        self.fields: dict[tuple[Any, int], int] = {}
-        self.tables: list[float] = []
-        self._lengths: list[int] = []
+        self.fields: dict[tuple[Any, int, int], int] = {}
+        self.leaves: list[Leaf] = []
         self._known: dict[tuple, int] = {}
         self._lowered: dict[Any, Any] = {}
         expression = apply_algebra_lowering(expression)
@@ -128,8 +136,8 @@ class Translation:
                 return self._number(at[0] == at[1])
             case fem.Constant() if node.value.dtype == np.float64:
                 number = self.numbers.setdefault((node, at), len(self.numbers))
-                return self._step(Step(Op.NUMBER, 1, (), number))
-            case classes.Grad() if _is_lagrange(operands[0], self._mesh):
+                return self._step(Step(Op.NUMBER, (), number))
+            case classes.Grad() if is_lagrange(operands[0], self._mesh):
                 return self._gradient(operands[0], at)
             case classes.ReferenceGrad() | classes.SpatialCoordinate() | classes.Jacobian():
                 return self._field(node, at)
@@ -171,7 +179,7 @@ class Translation:
     def _operator(self, node: Any, scalars: list[int]) -> int:
         kind = type(node)
         if kind is classes.Power and 0 < abs(exponent := whole_exponent(node)) <= 16:
-            power = self._fold(Op.MULTIPLY, scalars[:1] * abs(exponent))
+            power = self._power(scalars[0], abs(exponent))
             return power if exponent > 0 else self._apply(Op.DIVIDE, self._number(1), power)
         if kind in _DIRECT:
             return self._apply(_DIRECT[kind], *scalars)
@@ -180,9 +188,17 @@ class Translation:
         if kind in (classes.NotCondition, classes.NE):
             holds = scalars[0] if len(scalars) == 1 else self._apply(Op.EQUAL, *scalars)
             return self._apply(Op.EQUAL, holds, self._number(0))
-        if kind.__name__ in _LIBRARY:
-            return self._apply(Op.LIBRARY, *scalars, parameter=_LIBRARY.index(kind.__name__))
+        if kind in _BESSEL and (order := float(node.ufl_operands[0])).is_integer():
+            return self._apply(_BESSEL[kind], scalars[1], parameter=int(order))
         raise Untranslatable
+
+    def _power(self, base: int, exponent: int) -> int:
+        """By squaring, which an enclosure knows not to be negative."""
+        if exponent == 1:
+            return base
+        if exponent % 2:
+            return self._apply(Op.MULTIPLY, base, self._power(base, exponent - 1))
+        return self._apply(Op.MULTIPLY, *[self._power(base, exponent // 2)] * 2)
 
     def _field(self, node: Any, at: tuple[int, ...]) -> int:
         """A component of a Function or of the coordinates, or a reference derivative of one."""
@@ -192,29 +208,26 @@ class Translation:
             if extract_unique_domain(node) != self._mesh.ufl_domain():
                 raise Untranslatable
             source, element, shape = self._mesh, compat.coordinate_element(self._mesh), (3,)
-        elif _is_lagrange(node, self._mesh):
+        elif is_lagrange(node, self._mesh):
             source, element = node, node.ufl_element().basix_element
             shape = node.ufl_element().reference_value_shape
         else:
             raise Untranslatable
         component = int(np.ravel_multi_index(at[: len(shape)], shape)) if shape else 0
-        orders = np.bincount(np.array(at[len(shape) :], dtype=int), minlength=self._points.shape[1])
-        tables = element.tabulate(int(orders.sum()), self._points)
-        table = tables[basix.index(*orders.tolist()), :, :, 0]
-        table = np.where(np.abs(table - np.rint(table)) < 1e-14, np.rint(table), table)
-        table = table[:1] if np.all(table == table[:1]) else table
-        field = self.fields.setdefault((source, component), len(self.fields))
-        dofs = self._step(Step(Op.DOFS, element.dim, (), field))
+        axes = np.array(at[len(shape) :], dtype=int)
+        orders = tuple(np.bincount(axes, minlength=self._mesh.topology.dim).tolist())
+        field = self.fields.setdefault((source, component, element.dim), len(self.fields))
+        dofs = self._step(Step(Op.DOFS, (), field))
         key = (dofs, *orders)
         if key not in self._known:
-            op = Op.SLOPE if orders.any() else Op.COMBINE
-            self._known[key] = self._step(Step(op, len(table), (dofs,), len(self.tables)))
-            self.tables += table.ravel().tolist()
+            op = Op.SLOPE if any(orders) else Op.COMBINE
+            self._known[key] = self._step(Step(op, (dofs,), len(self.leaves)))
+            self.leaves.append(Leaf(element, orders, source is self._mesh))
         return self._known[key]
 
     def _number(self, value: Any) -> int:
         value = 0.0 if isinstance(value, classes.Zero) else float(value)
-        return self._step(Step(Op.NUMBER, 1, (), self.numbers.setdefault(value, len(self.numbers))))
+        return self._step(Step(Op.NUMBER, (), self.numbers.setdefault(value, len(self.numbers))))
 
     def _apply(self, op: int, *operands: int, parameter: int = 0) -> int:
         if op in (Op.ADD, Op.MULTIPLY):
@@ -224,24 +237,25 @@ class Translation:
             if (neutral := zero if op == Op.ADD else one) in operands:
                 return operands[operands[0] == neutral]
             operands = tuple(sorted(operands))
-        return self._step(Step(op, max(self._lengths[i] for i in operands), operands, parameter))
+        if op == Op.DIVIDE and operands[0] == self._number(0):
+            return operands[0]
+        return self._step(Step(op, operands, parameter))
 
     def _fold(self, op: int, operands: list[int]) -> int:
         return functools.reduce(functools.partial(self._apply, op), operands)
 
     def _step(self, step: Step) -> int:
-        if step not in self.steps:
-            self.steps[step] = len(self.steps)
-            self._lengths.append(step.length)
-        return self.steps[step]
+        return self.steps.setdefault(step, len(self.steps))
 
 
 def _has_shape(node: Any) -> bool:
     return not isinstance(node, classes.Condition) and bool(node.ufl_shape)
 
 
-def _is_lagrange(node: Any, mesh: Mesh) -> bool:
+def is_lagrange(node: Any, mesh: Mesh) -> bool:
     """Whether a node is a whole real Function on the mesh whose dofs need no transformation."""
+    if isinstance(node, CellPolynomial):
+        return True
     if not isinstance(node, fem.Function) or node.x.array.dtype != np.float64:
         return False
     space, element = node.function_space, node.ufl_element()

@@ -11,10 +11,11 @@ from basix import CellType
 
 @dataclass(frozen=True)
 class Rule:
-    """A quadrature rule on a reference cell."""
+    """A quadrature rule on a reference cell, and the degree to which it is known to be exact."""
 
     points: np.ndarray
     weights: np.ndarray
+    degree: int = -1
 
 
 @functools.cache
@@ -23,7 +24,7 @@ def quadrature(cell: CellType, degree: int) -> Rule:
     points, weights = basix.make_quadrature(cell, degree)
     if weights.min() <= 0:
         points, weights = basix.make_quadrature(cell, degree, basix.QuadratureType.xiao_gimbutas)
-    return Rule(points, weights)
+    return Rule(points, weights, degree)
 
 
 def orthonormal(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:
@@ -62,15 +63,32 @@ def tidy(table: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.where(noise, 0.0, table))
 
 
+def is_simplex(cell: CellType) -> bool:
+    """Whether a cell is an interval, a triangle or a tetrahedron."""
+    return cell in (CellType.interval, CellType.triangle, CellType.tetrahedron)
+
+
+def entity_type(cell: CellType, dim: int) -> CellType:
+    """The type of a cell's entities of a dimension."""
+    return basix.cell.subentity_types(cell)[dim][0]
+
+
 def facet_type(cell: CellType) -> CellType:
     """The type of a cell's facets."""
-    return basix.cell.subentity_types(cell)[-2][0]
+    return entity_type(cell, -2)
+
+
+def onto_entities(cell: CellType, dim: int, points: np.ndarray) -> np.ndarray:
+    """Points of a reference entity on each such entity of a cell, ``(entities, points, dim)``."""
+    if dim == len(basix.topology(cell)) - 1:
+        return points[None]
+    corners = basix.geometry(cell)[basix.topology(cell)[dim]]
+    return corners[:, :1] + points @ (corners[:, 1 : dim + 1] - corners[:, :1])
 
 
 def onto_facets(cell: CellType, points: np.ndarray) -> np.ndarray:
     """Points of the reference facet on each facet of a cell, ``(facets, points, dim)``."""
-    corners = basix.geometry(cell)[basix.topology(cell)[-2]]
-    return corners[:, :1] + points @ (corners[:, 1 : points.shape[1] + 1] - corners[:, :1])
+    return onto_entities(cell, points.shape[1], points)
 
 
 def on_all_facets(cell: CellType, points: np.ndarray) -> np.ndarray:
