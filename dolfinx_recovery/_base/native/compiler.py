@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -37,7 +38,7 @@ def shared_library(source: Path, defines: dict[str, int]) -> Path:
     """The library of a source file with these compile-time constants, compiled if need be."""
     flags = ["-O2", *harmless(shlex.split(os.environ.get("CFLAGS", ""))), *_FLAGS]
     flags += [f"-D{name}={value}" for name, value in defines.items()]
-    texts = [source, *sorted(source.parent.glob("*.h")), *sorted(HEADERS.glob("*.h"))]
+    texts = sorted({*_with_headers(source), *HEADERS.glob("*.h")})
     key = repr((flags, _processor(), [text.read_bytes() for text in texts]))
     # A cluster's nodes often have no compiler. They take what any compiler left in the cache.
     compiler, identity = _compiler()
@@ -58,6 +59,13 @@ def shared_library(source: Path, defines: dict[str, int]) -> Path:
         # The name holds the checksum, because loading a damaged library can crash the process.
         # The rename is atomic, so other jobs see the whole file or none.
         return output.replace(folder / f"{stem}_{_digest(output.read_bytes())}.so")
+
+
+def _with_headers(source: Path) -> set[Path]:
+    """A file, and the headers that it includes from outside `HEADERS`, however indirectly."""
+    names = re.findall(r'^#include "(.+)"', source.read_text(), re.MULTILINE)
+    paths = [path.resolve() for name in names if (path := source.parent / name).exists()]
+    return {source}.union(*map(_with_headers, paths))
 
 
 def _find(folder: Path, stem: str) -> Path | None:

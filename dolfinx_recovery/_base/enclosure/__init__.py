@@ -1,0 +1,1 @@
+"""Proven bounds on the values, integrals and projections of any UFL data."""

@@ -1,0 +1,206 @@
+"""Bound an expression's values, and its distance from polynomials, on pieces of mesh entities."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl import classes
+from ufl.algorithms import expand_derivatives
+
+from dolfinx_recovery._base.enclosure.shapes import Pieces, Shape, shape_of
+from dolfinx_recovery._base.expressions.cell_polynomial import CellPolynomial
+from dolfinx_recovery._base.expressions.interpreter import Interpreter
+from dolfinx_recovery._base.expressions.program import Program
+from dolfinx_recovery._base.expressions.sampling import Sampler
+from dolfinx_recovery._base.expressions.symbolic import (
+    Expr,
+    polynomial_degree,
+    substitute,
+    terminals,
+)
+from dolfinx_recovery._base.expressions.translation import Op, Translation, Untranslatable
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.geometry import Geometry
+from dolfinx_recovery._base.mesh.patches import BATCH, chunks_of
+from dolfinx_recovery._base.native.loader import Kernels
+
+_SWITCHES = (Op.MINIMUM, Op.MAXIMUM, Op.LESS, Op.AT_MOST, Op.EQUAL, Op.ATAN2, Op.ABS)
+
+
+@dataclass(frozen=True)
+class Entities:
+    """A list of owned cells, or of facets or edges of them.
+
+    Attributes:
+        dim: Their dimension.
+        cells: The cell of each.
+        sides: The local number of each in its cell, unless they are cells.
+        constants: The value, for each local number, of Constants that depend on it.
+    """
+
+    mesh: Mesh
+    geometry: Geometry
+    dim: int
+    cells: np.ndarray
+    sides: np.ndarray | None = None
+    constants: Mapping[fem.Constant, np.ndarray] = field(default_factory=dict)
+
+
+class Models(NamedTuple):
+    """What is known of an expression on each of some pieces.
+
+    Attributes:
+        bounds: ``(pieces, components, 2 + degrees)``: the least value, the greatest, and for each
+            degree that was asked for, a bound on the distance at all points from a polynomial.
+        limits: The first component's limits at the corners.
+        cut: The values at the corners of a function whose sign chooses between branches.
+        margin: How far that function may be from their interpolant. Infinite if there is none.
+        mixed: Whether the expression may have several branches.
+        broken: Whether the first component may jump in the piece or on its boundary.
+    """
+
+    bounds: np.ndarray
+    limits: np.ndarray
+    cut: np.ndarray
+    margin: np.ndarray
+    mixed: np.ndarray
+    broken: np.ndarray
+
+
+class Enclosure:
+    """An expression on some entities. Making one is collective, and using it is not.
+
+    An expression with a part that has no model, such as an RT Function on curved cells, is
+    unbounded on every piece.
+
+    Attributes:
+        shape: The entities' reference shape.
+        known: Whether all parts have a model.
+        switches: Whether it chooses between branches within an entity.
+        results: For each component, a number that only equal components share.
+    """
+
+    def __init__(self, entities: Entities, expression: Expr) -> None:
+        self.entities, mesh, expression = entities, entities.mesh, ufl.as_ufl(expression)
+        self.shape: Shape = shape_of(reference.entity_type(mesh.basix_cell(), entities.dim))
+        self._copies: list[tuple[CellPolynomial, Sampler]] = []
+        try:
+            translation, self.known = self._translate(expression), True
+        except (Untranslatable, RecursionError):
+            translation, self.known = Translation(mesh, ufl.zero(*expression.ufl_shape)), False
+        self.results, self._program = translation.results, Program(translation)
+        self._tables: dict[tuple[int, int], dict[str, Any]] = {}
+        program = self._tables_for(0, 2)["program"]
+        self.switches = bool((np.isin(program[:, 0], _SWITCHES) & (program[:, 2] > 1)).any())
+        self._interpreter = Interpreter(mesh.comm)
+        self._kernels = Kernels(mesh.comm, __file__, DIM=entities.dim, BOX=self.shape.box)
+
+    def update(self) -> None:
+        """Take the present values of the Functions that had to be copied."""
+        for copy, sampler in self._copies:
+            copy.values[self.entities.cells] = sampler(self.entities.cells)
+
+    def on_entities(
+        self, degrees: Sequence[int], sharp: bool = False
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Runs of positions in the list, each with `Models.bounds` on those whole entities.
+
+        ``sharp`` narrows the ranges by the values at the corners, which takes longer.
+        """
+        self.update()
+        for positions, arguments in self._by_side(np.arange(len(self.entities.cells)), 2):
+            cornered = sharp or self.switches
+            for rows in chunks_of(positions, len(self.results) * (2 + len(degrees))):
+                yield rows, self._enclose(arguments, rows, None, degrees, cornered, None)
+
+    def on_pieces(self, pieces: Pieces, degrees: Sequence[int]) -> Models:
+        """The models on some pieces."""
+        count, corners = len(pieces.rows), len(self.shape.corners)
+        bounds = np.empty((count, len(self.results), 2 + len(degrees)))
+        notes = np.empty((count, 2 * corners + 3))
+        for at, arguments in self._by_side(pieces.rows, 2):
+            noted = np.empty((len(at), notes.shape[1]))
+            rows = pieces.rows[at]
+            bounds[at] = self._enclose(arguments, rows, pieces.corners[at], degrees, True, noted)
+            notes[at] = noted
+        limits, cut = notes[:, :corners], notes[:, corners:-3]
+        return Models(bounds, limits, cut, notes[:, -3], notes[:, -2] > 0, notes[:, -1] > 0)
+
+    def sample(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The values on some entities, each at its own reference points ``(rows, points, dim)``."""
+        values = np.empty((*points.shape[:2], len(self.results)))
+        for at, arguments in self._by_side(rows, points.shape[1]):
+            cells, places = self.entities.cells[rows[at]], points[at] - self.shape.centre
+            values[at] = self._interpreter(arguments, cells, points.shape[1], places)
+        return values
+
+    def _by_side(self, rows: np.ndarray, points: int) -> Iterator[tuple[np.ndarray, dict]]:
+        """The positions of the rows with each local number, and the program for them."""
+        entities = self.entities
+        sides = None if entities.sides is None else entities.sides[rows]
+        for side in [0] if sides is None else np.flatnonzero(np.bincount(sides)).tolist():
+            for constant, values in entities.constants.items():
+                constant.value = values[side]
+            at = np.arange(len(rows)) if sides is None else np.flatnonzero(sides == side)
+            yield at, self._tables_for(side, points) | self._program.present_values()
+
+    def _tables_for(self, side: int, points: int) -> dict[str, Any]:
+        if (side, points) not in self._tables:
+            dim, affine = self.entities.dim, self.entities.geometry.affine
+            self._tables[side, points] = self._program.on_entity(dim, side, affine, points)
+        return self._tables[side, points]
+
+    def _enclose(
+        self,
+        arguments: dict[str, Any],
+        rows: np.ndarray,
+        corners: np.ndarray | None,
+        degrees: Sequence[int],
+        cornered: bool,
+        notes: np.ndarray | None,
+    ) -> np.ndarray:
+        bounds = np.empty((len(rows), len(self.results), 2 + len(degrees)))
+        room = self._kernels.model_size(room=arguments["room"])
+        self._kernels.enclose(
+            **arguments | {"room": room},
+            count=len(rows),
+            cells=self.entities.cells[rows].astype(np.int32, copy=False),
+            corners=(self.shape.corners if corners is None else corners) - self.shape.centre,
+            whole=corners is None,
+            cornered=cornered,
+            wanted=len(degrees),
+            degrees=np.array(degrees, dtype=np.int32),
+            work=np.empty((arguments["registers"] * room + 1, BATCH)),
+            bounds=bounds,
+            notes=notes,
+        )
+        if not self.known:
+            bounds[:], bounds[..., 0] = np.inf, -np.inf
+        return bounds
+
+    def _translate(self, expression: Expr) -> Translation:
+        """With copies of the polynomials that only FFCx can evaluate, such as an RT Function."""
+        mesh = self.entities.mesh
+        try:
+            return Translation(mesh, expression)
+        except Untranslatable:
+            expression, copies = expand_derivatives(expression), {}
+        for leaf in terminals(expression):
+            if isinstance(leaf, classes.FormArgument | classes.GeometricQuantity):
+                try:
+                    Translation(mesh, leaf)
+                except Untranslatable:
+                    copies[leaf] = self._copy(leaf)
+        return Translation(mesh, substitute(expression, copies))
+
+    def _copy(self, leaf: Expr) -> CellPolynomial:
+        degree = polynomial_degree(leaf, self.entities.geometry)
+        if degree == np.inf:
+            raise Untranslatable
+        copy = CellPolynomial(self.entities.mesh, int(degree), leaf.ufl_shape)
+        self._copies.append((copy, Sampler(self.entities.mesh, leaf, copy.points)))
+        return copy
