@@ -14,7 +14,7 @@ BELOW = {
     "_base": set(),
     "estimate": set(),
     "problems": {"_base"},
-    "equilibration": {"_base", "bounds"},
+    "equilibration": {"_base"},
     "bounds": {"_base", "equilibration", "estimate"},
     "recovery": {"_base", "estimate"},
     "adaptivity": {"_base", "bounds", "estimate"},

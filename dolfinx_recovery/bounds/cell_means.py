@@ -3,41 +3,35 @@
 Poincaré's inequality on each cell bounds all of the imbalance but these.
 """
 
+import functools
 import math
-from dataclasses import dataclass
+
+from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_recovery._base.collective import anywhere, largest, reduce, total
+from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
-from dolfinx_recovery._base.forms.load_balance import Balance
+from dolfinx_recovery._base.forms.load_balance import Balance, held_cells
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.mesh.periodicity import is_periodic
 from dolfinx_recovery._base.mesh.pieces import FloatingPieces
-from dolfinx_recovery._base.solvers.assembled import MULTIGRID, assembled_solver
+from dolfinx_recovery._base.mesh.places import place_of
+from dolfinx_recovery.bounds.cell_graph import CellGraph, Outflows, absorb, capacities
 from dolfinx_recovery.equilibration.oriented_facets import Facets
 from dolfinx_recovery.equilibration.projected_data import Data
 from dolfinx_recovery.equilibration.reference_tables import Tables
 
 POINT_LOAD = "A constrained point carries load, so the exact solution has no finite energy."
 STALLED = "The solver that removes the algebraic imbalance did not converge."
+BARELY_HELD = (
+    "A part of the mesh is held only by the reaction or Robin term near {}, which is not provably "
+    "positive on any whole cell or facet: refine the mesh there."
+)
 
 ROUNDING = 64 * float(np.finfo(float).eps)
 CHEAP = 0.01  # the share of the bound that a simple treatment of the means may cost
-
-
-@dataclass(frozen=True)
-class Outflows:
-    """A lowest-order flux that carries the means away.
-
-    Attributes:
-        through: What leaves each owned cell through each facet.
-        absorbed: The square of what each cell keeps, over the capacity of its reaction term.
-        energy: About the squared norm of that flux, plus all that is absorbed.
-    """
-
-    through: np.ndarray
-    absorbed: np.ndarray
-    energy: float
 
 
 class Means:
@@ -45,7 +39,6 @@ class Means:
 
     Attributes:
         values: The integral of the imbalance on each owned cell and its natural facets.
-        capacities: The integral of a lower bound of ``c`` on each cell.
         energy_scale: The energy norm of a change to each dof by its own size.
         reasons: What has been found that stands in the way of a guarantee.
     """
@@ -61,10 +54,7 @@ class Means:
     ) -> None:
         self._form, self._tables, self._facets = form, tables, facets
         self._cells, self._data, self._comm, self.values = cells, data, form.comm, values
-        reaction, form.findings.cells = cells.reaction, cells
-        self.capacities = (
-            np.zeros(len(values)) if reaction is None else reaction.least * tables.volume
-        )
+        self._capacities, self._films = capacities(form, tables, cells)
         self.reasons: list[str] = []
         dim = form.geometry.dim
         self._stiffness = cells.tensor @ np.eye(dim)[np.tril_indices(dim)]
@@ -72,19 +62,9 @@ class Means:
         self._terms = form.degree**2 * self._stiffness * np.abs(level)
         self.energy_scale = math.sqrt(total(self._comm, self._terms @ np.abs(level)))
 
-    def friedrichs(self) -> np.ndarray:
-        """Squares whose sum bounds the means' effect, if the whole boundary is Dirichlet."""
-        least = -largest(self._comm, -self._cells.least.min(initial=np.inf), -np.inf)
-        eigenvalue = math.pi**2 * np.sum(self._form.geometry.extent() ** -2.0)
-        return self.values**2 / self._cells.volume / (self._tables.volume * eigenvalue * least)
-
-    def are_rounding(self) -> bool:
-        """Whether they are within a small multiple of epsilon of the terms they are sums of."""
-        terms = self._terms + np.abs(self._data.cells.modes[:, 0])
-        found, allowed = reduce(
-            self._comm, [x @ (x / self._stiffness) for x in (self.values, terms)]
-        )
-        return bool(found <= ROUNDING**2 * allowed)
+    def are_rounding(self, values: np.ndarray) -> bool:
+        """Whether means are within a small multiple of epsilon of the terms they are sums of."""
+        return total(self._comm, values @ (values / self._stiffness)) <= self._rounding
 
     def bound_cheaply(self, bound: float) -> tuple[np.ndarray, bool] | None:
         """Squares that bound them for little more than ``bound``, the rest of the estimate.
@@ -93,17 +73,17 @@ class Means:
             The squares, and whether their root adds to the bound (or else they add to its square).
             ``None`` if there are none.
         """
-        squares = self.friedrichs()
+        squares = self._friedrichs(self.values)
         small = total(self._comm, squares) <= (CHEAP * bound) ** 2
-        if small and self.are_rounding():
+        if small and self.are_rounding(self.values):
             return np.zeros_like(squares), False
         if anywhere(self._comm, len(self._form.supports.points)):
             return None
-        if not anywhere(self._comm, (self.capacities == 0) & (self.values != 0)):
-            absorbed = absorb(self.values, self.capacities)
+        if not anywhere(self._comm, (self._capacities == 0) & (self.values != 0)):
+            absorbed = absorb(self.values, self._capacities)
             if total(self._comm, absorbed) <= CHEAP * bound**2:
                 return absorbed, False
-        if small and not anywhere(self._comm, len(self._facets.natural)):
+        if small and self._held_all_round:
             return squares, True
         return None
 
@@ -113,58 +93,104 @@ class Means:
         Args:
             absorbing: Whether reaction and Robin terms may take up a part, as in the bound.
         """
-        form, halo, neighbours = self._form, self._form.halo, self._facets.neighbours
-        links, leaks = self._conductances(absorbing), self.capacities * absorbing
-        outside = neighbours[: halo.owned] < 0
-        grounds = leaks + np.sum(links * outside, axis=1)
-        pieces = FloatingPieces(halo, grounds > 0)
-        left = self._without_point_loads()
-        left = left - pieces.spread(pieces.sum(left), self._cells.volume)
+        return self._carry(self._graph(absorbing), self._without_point_loads(), absorbing)
 
-        diagonal = leaks + links.sum(axis=1)
-        # Nothing is left to flow out of a floating piece, so one cell of it may be grounded.
-        diagonal += pieces.anchors * (diagonal + (diagonal == 0))
-        first = form.mesh.topology.index_map(form.geometry.dim).local_range[0]
-        numbers = halo.cells.extend(first + np.arange(halo.owned))
-        own, others = numbers[: halo.owned], neighbours[: halo.owned]
-        entries = [
-            (own, own, diagonal),
-            (own[:, None], np.where(outside, -1, numbers[others]), -links),
-        ]
-        through, kept = np.zeros_like(links), np.zeros_like(left)
-        start = total(self._comm, left @ (left / diagonal))
-        with assembled_solver(self._comm, halo.owned, entries, MULTIGRID) as solve:
-            for _ in range(5):  # each round starts from the exact imbalance of the flux so far
-                potentials = halo.cells.extend(solve(left))
-                here = potentials[: halo.owned]
-                step = links * (here[:, None] - np.where(outside, 0, potentials[others]))
-                through += step
-                kept += leaks * here
-                left = left - step.sum(axis=1) - leaks * here
-                left -= pieces.spread(pieces.sum(left), self._cells.volume)
-                if total(self._comm, left @ (left / diagonal)) <= 1e-26 * start:
-                    break
-            else:
-                self.reasons.append(STALLED)
-        energy = absorb(through, links * np.where(outside, 1, 2))
-        absorbed = absorb(kept, self.capacities)
-        return Outflows(through, absorbed, total(self._comm, energy.sum() + absorbed.sum()))
+    def bound_unknown(self, sizes: np.ndarray, aim: Aim) -> np.ndarray:
+        """Squares whose sum's root bounds the effect of further means, of any sign, of these sizes.
 
-    def _conductances(self, absorbing: bool) -> np.ndarray:
-        """For each facet of each cell, about 1 / the squared norm of a unit flow through it."""
-        form, facets, dim = self._form, self._facets, self._form.geometry.dim
-        normals, (i, j) = self._tables.arrays["normals"], np.tril_indices(dim)
-        sides = 1 / (3 * self._cells.tensor @ (normals[:, i] * normals[:, j] * (1 + (i != j))).T)
-        resistances = np.bincount(facets.numbers.ravel(), sides.ravel(), facets.count).astype(float)
-        facets.star.share(resistances)
-        links, natural, robin = (
-            1 / resistances[facets.numbers],
-            form.supports.natural,
-            self._cells.robin,
+        Each cell has the share of its size, since that is where a finer mesh helps.
+        """
+        comm, whole = self._comm, total(self._comm, sizes)
+        if whole == 0:
+            return sizes
+        square = total(comm, self._friedrichs(sizes))
+        if square <= (CHEAP * aim.size) ** 2 and self.are_rounding(sizes):
+            return np.zeros_like(sizes)
+        if not self._held_all_round:
+            square = math.inf
+        if not anywhere(comm, (self._capacities == 0) & (sizes > 0)):
+            square = min(square, total(comm, absorb(sizes, self._capacities)))
+        if square > (aim.share * aim.size) ** 2:
+            square = min(square, whole**2 * self._resistance())
+        if square > (aim.share * aim.size) ** 2:
+            square = min(square, self._flow_energy(sizes))
+        return square * sizes**2 / total(comm, sizes**2) if square > 0 else np.zeros_like(sizes)
+
+    @functools.cached_property
+    def _rounding(self) -> float:
+        terms = self._terms + np.abs(self._data.cells.modes[:, 0])
+        return ROUNDING**2 * total(self._comm, terms @ (terms / self._stiffness))
+
+    @functools.cached_property
+    def _held_all_round(self) -> bool:
+        """Whether the error, continued by zero, has finite energy on the nodes' bounding box."""
+        form = self._form
+        held = not anywhere(self._comm, len(self._facets.natural))
+        return held and not form.geometry.curved and not is_periodic(form.mesh)
+
+    @functools.cached_property
+    def _steps(self) -> np.ndarray:
+        """For each cell, a bound on a mean less that on a facet, over the energy norm there."""
+        ways = self._form.geometry.dim if self._tables.simplex else math.sqrt(3)
+        return self._cells.reach / (ways * math.sqrt(self._tables.volume))
+
+    def _friedrichs(self, values: np.ndarray) -> np.ndarray:
+        """Squares whose sum bounds the effect of means, if the whole boundary is Dirichlet."""
+        least = -largest(self._comm, -self._cells.least.min(initial=np.inf), -np.inf)
+        eigenvalue = math.pi**2 * np.sum(self._form.geometry.extent() ** -2.0)
+        return values**2 / self._cells.volume / (self._tables.volume * eigenvalue * least)
+
+    def _resistance(self) -> float:
+        """A bound on the square of any cell's mean of the error, over that of its energy norm.
+
+        A path to where the error is held passes each cell at most once.
+        """
+        form = self._form
+        pieces = FloatingPieces(form.halo, form.supports.firm.any(axis=1))
+        grounds = pieces.sum(self._capacities) + pieces.sum(self._films, form.supports.natural[0])
+        self._check_held(pieces, grounds == 0)
+        path = 4 * total(self._comm, self._steps @ self._steps)
+        return float(
+            np.where(grounds > 0, path + absorb(np.ones(pieces.count), grounds), 4 * path).max(
+                initial=path
+            )
         )
-        film = robin.least * self._tables.facet_volume if robin and absorbing else 0
-        links[natural] *= film / (film + links[natural])
-        return links
+
+    def _flow_energy(self, sizes: np.ndarray) -> float:
+        """The same for a sum of such means in size, by flows that carry the weights away."""
+        form, graph = self._form, self._graph(absorbing=True)
+        pieces = graph.pieces
+        if pieces.count:  # the error is measured from its mean on the first cell of the input
+            order = np.asarray(form.mesh.topology.original_cell_index[: len(sizes)], dtype=float)
+            firsts, sums = np.full(pieces.count + 1, np.inf), pieces.sum(sizes)
+            np.minimum.at(firsts, pieces.labels, order)
+            first = order == reduce(self._comm, firsts, MPI.MIN)[pieces.labels]
+            sizes = (
+                sizes
+                + pieces.spread(sums, self._cells.volume)
+                - pieces.spread(2 * sums, 1.0 * first)
+            )
+        flows = self._carry(graph, sizes, absorbing=True)
+        inside = self._steps * np.abs(flows.through).sum(axis=1)
+        films = absorb(flows.through[form.supports.natural], self._films)
+        return total(self._comm, inside @ inside + flows.absorbed.sum() + films.sum())
+
+    def _graph(self, absorbing: bool) -> CellGraph:
+        return CellGraph(self._form, self._tables, self._facets, self._cells, absorbing)
+
+    def _carry(self, graph: CellGraph, sources: np.ndarray, absorbing: bool) -> Outflows:
+        if absorbing:
+            self._check_held(graph.pieces, np.ones(graph.pieces.count, dtype=bool))
+        flows = graph.carry(sources)
+        self.reasons += [] if flows.converged else [STALLED]
+        return flows
+
+    def _check_held(self, pieces: FloatingPieces, floating: np.ndarray) -> None:
+        """A piece may be treated as floating only if it does float."""
+        if floating.any() and not self._cells.reasons:
+            held = held_cells(self._form, self._cells) & np.append(floating, False)[pieces.labels]
+            if anywhere(self._comm, held):
+                self.reasons.append(BARELY_HELD.format(place_of(self._form.mesh, held)))
 
     def _without_point_loads(self) -> np.ndarray:
         """The means, without what constrained points carry. Refuses loads that nothing carries."""
@@ -175,6 +201,9 @@ class Means:
         return np.where(loaded, 0, self.values)
 
 
-def absorb(amounts: np.ndarray, capacities: np.ndarray) -> np.ndarray:
-    """``amounts**2 / capacities``, and 0 where there is no capacity."""
-    return np.divide(amounts**2, capacities, out=np.zeros(amounts.shape), where=capacities > 0)
+def added_linearly(comm: MPI.Comm, squares: np.ndarray, extra: np.ndarray) -> np.ndarray:
+    """Squares on the owned cells, whose sum's root is the sum of those of two sets of them."""
+    first, second = np.sqrt(reduce(comm, [squares.sum(), extra.sum()]))
+    if first == 0 or second == 0:
+        return squares + extra
+    return (first + second) * (squares / first + extra / second)

@@ -17,10 +17,7 @@ from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
-from dolfinx_recovery.bounds.leftover import Leftover, inspect
-from dolfinx_recovery.bounds.solution_size import solution_size
 from dolfinx_recovery.bounds.upper_bound import Bound
-from dolfinx_recovery.equilibration.equilibrator import Equilibration
 from dolfinx_recovery.estimate import Estimate, relative_to
 
 
@@ -100,10 +97,11 @@ def equilibrate(
     form = WeakForm(equation, uh, bcs, dirichlet_facets)
     _checked(form, space, iterations)
     form.update()
-    flux = Equilibration(form, space, iterations).balanced_flux()
-    if Leftover(form).matters:  # only a bound shows whether it is most of the error
-        bounds = Bound(form, space, iterations).evaluate()
-        for reason in set(inspect(form, bounds).reasons) - set(bounds.reasons):
+    bound = Bound(form, space, iterations)
+    flux = bound.family.balanced_flux()
+    if bound.family.diagnosis().matters:  # only a bound shows whether it is most of the error
+        bounds = bound.evaluate()
+        for reason in set(bound.inspected(bounds).reasons) - set(bounds.reasons):
             warn(reason)
     return flux
 
@@ -144,9 +142,8 @@ class GuaranteedEstimator:
 def _estimate(bound: Bound, make_space: Callable[[], fem.FunctionSpace]) -> Estimate:
     """The indicators' space is made last, when the bound's work arrays are gone."""
     bound.form.update()
-    bounds = bound.evaluate()
-    size = solution_size(bound.form, bound.form.findings.cells)
-    bounds = inspect(bound.form, bounds)
+    bounds, size = bound.evaluate(), bound.family.solution_size()
+    bounds = bound.inspected(bounds)
     upper, indicators = indicators_from(make_space(), bounds.squares)
     return Estimate(
         total=upper,

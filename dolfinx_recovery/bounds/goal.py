@@ -8,24 +8,24 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import expand_derivatives
 
 from dolfinx_recovery._base.checks import describe, lives_on
 from dolfinx_recovery._base.collective import together, total
-from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import contains, is_affine
+from dolfinx_recovery._base.forms.integrals import residual_at
 from dolfinx_recovery._base.forms.load_balance import UnbalancedError
-from dolfinx_recovery._base.forms.terms import EVERYWHERE, tags_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from, real_function
 from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery._base.solvers.assembled import solve_forms
 from dolfinx_recovery.bounds.cell_means import ROUNDING
-from dolfinx_recovery.bounds.leftover import inspect
-from dolfinx_recovery.bounds.upper_bound import Bound, Bounds
+from dolfinx_recovery.bounds.goal_value import enclose_goal, with_accurate_rules
+from dolfinx_recovery.bounds.upper_bound import Bound, enclosure_share
 from dolfinx_recovery.estimate import GoalEstimate, relative_to
 
 NONLINEAR_GOAL = "The goal is nonlinear in the solution, and has been linearised."
+UNBOUNDED_GOAL = "The goal, or the residual at the dual solution, cannot be enclosed near {}."
 
 
 @in_real_numbers
@@ -56,8 +56,8 @@ def goal_estimate(
 
     Returns:
         The interval, its centre as ``value`` and its half width as ``total``. The indicators share
-        that width among the cells, and ``parts`` has the two energy bounds; and ``dirichlet``, if
-        the solver left the boundary values off.
+        that width among the cells, and ``parts`` has the two energy bounds; ``quadrature``, its
+        own share of the width; and ``dirichlet``, if the solver left the boundary values off.
 
     Note:
         Collective.
@@ -66,13 +66,15 @@ def goal_estimate(
     with together(primal.comm):
         goal = _exactly_integrated(goal, uh, primal)
     primal.update()
-    forward, parts = inspect(primal, Bound(primal).evaluate()), {}
+    bound = Bound(primal)
+    forward, parts = bound.inspected(bound.evaluate()), {}
     reasons = list(forward.reasons)
     if primal.boundary_gap is not None:  # the error must vanish on the Dirichlet facets
         parts["dirichlet"] = forward.parts["dirichlet"]
         primal.solution.x.array[primal.supports.constrained] += primal.boundary_gap
         primal.boundary_gap = None
-        forward = Bound(primal).evaluate()
+        forward = bound.evaluate()
+    del bound
     try:
         dual = _solve_dual(primal, goal, petsc_options)
         backward = Bound(dual).evaluate()
@@ -82,28 +84,33 @@ def goal_estimate(
             "conditions leave free: choose a goal such as a difference of two means."
         ) from None
 
-    # J(u) - J(uh) = B(e_u, e_z) - F(uh; zh)
-    direct = total(primal.comm, _integrals_of(goal))
-    correction = total(primal.comm, fem.assemble_scalar(primal.residual(dual.solution)))
     reasons += [*forward.reasons, *backward.reasons]
     if not all(is_affine(integral.integrand(), primal.solution) for integral in goal.integrals()):
         reasons.append(NONLINEAR_GOAL)
-    eta_u, eta_z = (_upper(primal, bounds) for bounds in (forward, backward))
+    eta_u, eta_z = forward.upper, backward.upper
     low, high, ratio = -eta_u * eta_z, eta_u * eta_z, eta_z / eta_u if eta_u * eta_z > 0 else 1.0
     if high > 0 and not (forward.reasons or backward.reasons):
         ends = _polarise(primal, dual, math.sqrt(ratio))
-        if max(low, ends[0]) <= min(high, ends[1]):  # rounding or quadrature can cross them
+        if max(low, ends[0]) <= min(high, ends[1]):  # rounding can cross them
             low, high = max(low, ends[0]), min(high, ends[1])
 
-    value = direct - correction + (low + high) / 2
-    terms = abs(direct) + abs(correction) + eta_u * eta_z
+    # J(u) - J(uh) = B(e_u, e_z) - F(uh; zh)
+    allowed = enclosure_share(primal) * (high - low) / 2
+    direct = enclose_goal(goal, primal, lambda value: allowed + ROUNDING * abs(value))
+    allowed += ROUNDING * abs(direct.value)
+    correction = residual_at(primal, dual.solution).enclose(lambda _: allowed)
+    reasons += [UNBOUNDED_GOAL.format(each.place) for each in (direct, correction) if each.place]
+    value = direct.value - correction.value + (low + high) / 2
+    parts["quadrature"] = direct.error + correction.error
+    terms = abs(direct.value) + abs(correction.value) + eta_u * eta_z
     rounding = ROUNDING * (terms + forward.energy_scale * backward.energy_scale / 64)
-    width = (high - low) / 2 + rounding
     shares = ratio * forward.squares + backward.squares / ratio
     if total(primal.comm, shares) == 0:
         shares = np.ones_like(shares)
-    shares /= total(primal.comm, shares)
-    width, indicators = indicators_from(cell_space(primal.mesh), width**2 * shares)
+    shares *= ((high - low) / 2 + rounding) / total(primal.comm, shares)
+    shares += direct.shares + correction.shares
+    width = total(primal.comm, shares)
+    width, indicators = indicators_from(cell_space(primal.mesh), width * shares)
     return GoalEstimate(
         total=width,
         indicators=indicators,
@@ -128,25 +135,7 @@ def _exactly_integrated(goal: Any, uh: fem.Function, form: WeakForm) -> ufl.Form
         raise ValueError("goal must be written in uh, with no test or trial function: `uh * dx`.")
     if not lives_on(goal, form.mesh):
         raise ValueError("goal has a Function or a measure of another mesh: use that of uh.")
-    integrals = []
-    for integral in expand_derivatives(ufl.replace(goal, {uh: form.solution})).integrals():
-        degree = form.degree_of(integral.integrand())
-        degree += 0 if form.geometry.affine else form.geometry.dim
-        if degree == math.inf:
-            estimate = estimate_total_polynomial_degree(integral.integrand())
-            own = integral.metadata().get("quadrature_degree", 0)
-            degree = max(form.fallback_degree, estimate, own)
-        integrals.append(integral.reconstruct(metadata={"quadrature_degree": int(degree)}))
-    return ufl.Form(integrals)
-
-
-def _integrals_of(goal: ufl.Form) -> list[float]:
-    """This rank's part of each. DOLFINx 0.9 can mix up the rules of several in one form."""
-    alone = [
-        i if i.subdomain_id() in EVERYWHERE else i.reconstruct(subdomain_data=tags_of(goal, i))
-        for i in goal.integrals()
-    ]
-    return [fem.assemble_scalar(compile_form(ufl.Form([integral]))) for integral in alone]
+    return with_accurate_rules(ufl.replace(goal, {uh: form.solution}), form)
 
 
 def _solve_dual(primal: WeakForm, goal: ufl.Form, options: Mapping[str, Any] | None) -> WeakForm:
@@ -182,12 +171,6 @@ def _polarise(primal: WeakForm, dual: WeakForm, s: float) -> tuple[float, float]
             bounds = bound.evaluate()
         except UnbalancedError:  # the two loads cancel, and leave their rounding
             return -math.inf, math.inf
-        squares.append(
-            (math.inf if bounds.reasons else _upper(form, bounds) ** 2, (bounds.lower or 0) ** 2)
-        )
+        squares.append((math.inf if bounds.reasons else bounds.upper**2, (bounds.lower or 0) ** 2))
     (plus_high, plus_low), (minus_high, minus_low) = squares
     return (plus_low - minus_high) / 4, (plus_high - minus_low) / 4
-
-
-def _upper(form: WeakForm, bounds: Bounds) -> float:
-    return math.sqrt(total(form.comm, bounds.squares))

@@ -1,22 +1,19 @@
 """The lower bound |F(uh; w)| / |||w|||, for a w of one degree more that resembles the error."""
 
-import functools
 import math
 
 import numpy as np
 import ufl
-from basix import CellType
 from dolfinx import fem
 
-from dolfinx_recovery._base.collective import total
-from dolfinx_recovery._base.forms.coefficients import CellCoefficients
+from dolfinx_recovery._base.enclosure.projections import Aim
+from dolfinx_recovery._base.forms.integrals import energy_of, residual_at
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.patches import pairs_where
-from dolfinx_recovery._base.solvers.cell_system import CellBasis, CellSystem
+from dolfinx_recovery._base.solvers.cell_system import CellSystem
 from dolfinx_recovery._base.solvers.cg import Stop
-from dolfinx_recovery.equilibration.flux_element import gradients
+from dolfinx_recovery.bounds.family import ErrorSystem
 
 _STOP = Stop(steps=5)
 
@@ -29,40 +26,28 @@ class LowerBound:
         self._space = fem.functionspace(form.mesh, ("Lagrange", form.degree + 1))
         self._star = form.halo.ghosts(self._space.dofmap.index_map)
         self._w = real_function(self._space, "w")
-        self._residual = form.residual(ufl.TestFunction(self._space))
-        self._energy = form.energy(self._w, self._w)
+        self._load = form.residual(ufl.TestFunction(self._space))
+        self._work, self._energy = residual_at(form, self._w), energy_of(form, self._w)
 
-    def evaluate(self, cells: CellCoefficients) -> float:
-        """The bound for the form's present values. Any ``w`` gives one, so its solve is rough."""
-        form = self._form
-        held = form.supports.dirichlet.copy()
-        if cells.robin is not None:  # the system has no Robin term, and a large one holds w too
-            natural = form.supports.natural
-            held[natural] = cells.robin.mean * cells.reach[natural[0]] ** 2 > 20 * form.degree**2
+    def evaluate(self, system: ErrorSystem, aim: Aim) -> float:
+        """The bound for the form's present values, given the upper one as the aim's size."""
+        self._find_w(system)
+        energy = self._energy.enclose(lambda value: aim.share * abs(value))
+        if energy.place is not None or not energy.value + energy.error > 0:
+            return 0.0
+        norm = math.sqrt(energy.value + energy.error)
+        work = self._work.enclose(lambda _: aim.share * aim.size * norm)
+        return 0.0 if work.place is not None else max(abs(work.value) - work.error, 0) / norm
+
+    def _find_w(self, system: ErrorSystem) -> None:
+        """Any ``w`` gives a bound, so a few steps will do, with a load that is only sampled."""
+        form, [held] = self._form, system.held
+        dofs = self._space.dofmap.list[: len(held)]
         fixed = form.supports.dofs_on(self._space, pairs_where(held), self._star)
         # Where all of a cell's facets are held, the user may mean the whole cell to be.
-        fixed[self._space.dofmap.list[: len(held)][form.supports.dirichlet.all(axis=1)]] = True
-        numbers = np.where(fixed, 0, np.arange(1, len(fixed) + 1, dtype=np.int32))
-        index = numbers[self._space.dofmap.list[: len(held)]]
-
-        metric = cells.tensor
-        if cells.reaction is not None:
-            coupling = np.zeros((len(held), form.geometry.dim))
-            metric = np.column_stack([metric, coupling, cells.reaction.mean])
-        basis = _basis(form.geometry.cell_type, form.degree + 1, cells.reaction is not None)
-        load = np.where(fixed, 0, fem.assemble_vector(self._residual).array)  # this rank's part
-        solver = CellSystem(form.comm, basis, metric, index, self._star).solver
-        solver.load[:, 0] = load
-        self._w.x.array[:] = w = solver.solve(_STOP).ravel()
-        energy = total(form.comm, fem.assemble_scalar(self._energy))
-        work = total(form.comm, load @ w)
-        return abs(work) / math.sqrt(energy) if energy > 0 else 0.0
-
-
-@functools.cache
-def _basis(cell: CellType, degree: int, with_values: bool) -> CellBasis:
-    element = reference.lagrange(cell, degree)
-    simplex = cell in (CellType.triangle, CellType.tetrahedron)
-    if not with_values:
-        return CellBasis(gradients(element, degree - simplex))
-    return CellBasis(np.vstack([gradients(element, degree), reference.expand(element, degree)[0]]))
+        fixed[dofs[form.supports.dirichlet.all(axis=1)]] = True
+        index = np.where(fixed, 0, np.arange(1, len(fixed) + 1, dtype=np.int32))[dofs]
+        load = np.nan_to_num(fem.assemble_vector(self._load).array, posinf=0, neginf=0)
+        solver = CellSystem(form.comm, system.basis, system.metric, index, self._star).solver
+        solver.load[:, 0] = np.where(fixed, 0, load)  # this rank's part
+        self._w.x.array[:] = solver.solve(_STOP).ravel()

@@ -1,5 +1,6 @@
-"""The upper bound, from an equilibrated flux and the data alone. docs/proof.md proves it."""
+"""Put the bounds on the energy error together, for any family. docs/proof.md proves them."""
 
+import dataclasses
 import functools
 import math
 from dataclasses import dataclass
@@ -7,15 +8,20 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_recovery._base.collective import reduce, total
+from dolfinx_recovery._base.collective import reduce, total, warn
+from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery.bounds.cell_means import CHEAP, ROUNDING, Means
-from dolfinx_recovery.bounds.diffusion.boundary_values import Extension
-from dolfinx_recovery.bounds.diffusion.cell_terms import Terms
+from dolfinx_recovery.bounds.cell_means import ROUNDING
+from dolfinx_recovery.bounds.families import family_of
+from dolfinx_recovery.bounds.family import BoundaryExtension, Energies
 from dolfinx_recovery.bounds.lower_bound import LowerBound
-from dolfinx_recovery.equilibration.equilibrator import Equilibration
+
+ALGEBRAIC = (
+    "most of the error is algebraic: uh is far from solving the equation with these bcs. Pass all "
+    "the Dirichlet conditions, or tighten the solver's tolerance."
+)
 
 
 @dataclass(frozen=True)
@@ -23,10 +29,12 @@ class Bounds:
     """What one evaluation found.
 
     Attributes:
+        upper: The upper bound.
         squares: The squared indicator of each owned cell.
         energy_scale: The energy norm of a change to each dof by its own size.
     """
 
+    upper: float
     squares: np.ndarray
     parts: dict[str, float]
     reasons: tuple[str, ...]
@@ -36,7 +44,7 @@ class Bounds:
 
 
 class Bound:
-    """Bounds a form's energy error, whenever asked. Making one, and `evaluate`, is collective."""
+    """Bounds a form's energy error, whenever asked. Making one, and each method, is collective."""
 
     def __init__(
         self,
@@ -46,63 +54,67 @@ class Bound:
         dirichlet_data: Expr | None = None,
         lower: bool = False,
     ) -> None:
-        self.form, self._equilibration = form, Equilibration(form, space, iterations)
+        self.form, self.family = form, family_of(form, space, iterations)
         self._extension = None
         if dirichlet_data is not None:
-            self._extension = Extension(form, dirichlet_data - form.solution)
+            self._extension = self.family.extension(dirichlet_data - form.solution)
         self._lower = LowerBound(form) if lower and not form.reasons else None
 
     def evaluate(self) -> Bounds:
         """The bounds for the form's present values."""
-        comm, equilibration = self.form.comm, self._equilibration
-        result = equilibration.run(for_bound=True)
-        terms = Terms(equilibration, result)
-        algebraic, flux = reduce(comm, [terms.unbalanced, terms.flux @ terms.flux])
-        if algebraic > CHEAP**2 * flux:  # bubbles cost less than Poincaré's inequality
-            equilibration.cancel(result)
-            terms = Terms(equilibration, result)
-            algebraic = max(total(comm, terms.flux @ terms.flux) - flux, 0)
-
-        means = equilibration.means(result, terms.means)
-        squares, of_means = self._with_means(terms, means)
-        dirichlet = self._dirichlet_energies()
-        parts = terms.parts() | {
-            "algebraic": algebraic + of_means,
-            "dirichlet": total(comm, dirichlet),
-        }
-        reasons, scale = (*result.cells.reasons, *means.reasons), means.energy_scale
-        lower = None
+        comm, share = self.form.comm, enclosure_share(self.form)
+        residual = self.family.bound_residual(share)
+        dirichlet = self._dirichlet_energies(Aim(math.sqrt(total(comm, residual.squares)), share))
+        squares, reasons = (
+            residual.squares + dirichlet.squares,
+            residual.reasons + dirichlet.reasons,
+        )
+        whole, values, slack = reduce(
+            comm, [squares.sum(), dirichlet.squares.sum(), dirichlet.slack]
+        )
+        parts = residual.parts | {"dirichlet": values}
+        parts["quadrature"] = parts.pop("quadrature") + slack
+        upper, lower, scale = math.sqrt(whole), None, residual.energy_scale
         if self._lower is not None and not reasons:
-            lower = max(self._lower.evaluate(result.cells) - ROUNDING * scale, 0.0)
+            found = self._lower.evaluate(self.family.error_system(), Aim(upper, share))
+            lower = max(found - ROUNDING * scale, 0.0)
         parts = {name: math.sqrt(square) for name, square in parts.items()}
-        return Bounds(squares + dirichlet, parts, reasons, result.flux, lower, scale)
+        return Bounds(upper, squares, parts, reasons, residual.flux, lower, scale)
 
-    def _with_means(self, terms: Terms, means: Means) -> tuple[np.ndarray, float]:
-        """The squared indicators with the means accounted for, and the square of their part."""
-        squares = terms.squares()
-        rest = math.sqrt(total(self.form.comm, squares))
-        cheap = means.bound_cheaply(rest)
-        if cheap is None:
-            outflows = means.carry_away(absorbing=True)
-            terms.carry(outflows)
-            return terms.squares(), outflows.energy
-        extra, adds_linearly = cheap
-        part = total(self.form.comm, extra)
-        if adds_linearly and part > 0:  # so that the root of the sum is the sum of the roots
-            ratio = math.sqrt(part) / rest
-            return (1 + ratio) * (squares + extra / ratio), part
-        return squares + extra, part
+    def inspected(self, bounds: Bounds) -> Bounds:
+        """The bounds that were just found, with all that the discrete residual adds to them.
 
-    def _dirichlet_energies(self) -> np.ndarray | float:
+        Warns if half of the bound or more is algebraic.
+        """
+        diagnosis, upper = self.family.diagnosis(), bounds.upper
+        algebraic = max(bounds.parts["algebraic"], min(diagnosis.absorbed_error(upper / 50), upper))
+        if algebraic >= upper / 2 and (diagnosis.matters or not bounds.reasons):
+            if algebraic > 1e-9 * (bounds.energy_scale + self.form.gradient_norm()):
+                warn(ALGEBRAIC)
+        reasons = bounds.reasons or diagnosis.reasons(algebraic / upper if upper > 0 else 0)
+        return dataclasses.replace(
+            bounds,
+            parts=bounds.parts | {"algebraic": algebraic},
+            reasons=reasons,
+            lower=None if reasons else bounds.lower,
+        )
+
+    def _dirichlet_energies(self, aim: Aim) -> Energies:
         if self._extension is not None:
-            return self._extension.energies()
+            return self._extension.energies(aim)
         if self.form.boundary_gap is None:
-            return 0.0
+            return Energies(np.zeros(1))
         gap, extension = self._gap_extension
         gap.x.array[self.form.supports.constrained] = self.form.boundary_gap
-        return extension.energies()
+        return extension.energies(aim)
 
     @functools.cached_property
-    def _gap_extension(self) -> tuple[fem.Function, Extension]:
+    def _gap_extension(self) -> tuple[fem.Function, BoundaryExtension]:
         gap = real_function(self.form.space, "gap")
-        return gap, Extension(self.form, gap)
+        return gap, self.family.extension(gap)
+
+
+def enclosure_share(form: WeakForm) -> float:
+    """The share of a result that each enclosure may add. On a large mesh, time is dearer."""
+    cells = form.mesh.topology.index_map(form.geometry.dim).size_global
+    return min(3e-4 * max(cells / 5000, 1), 0.02)

@@ -9,7 +9,6 @@ from dolfinx import fem
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Coefficients, Flag
 from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery.bounds.cell_means import Means, Outflows
 from dolfinx_recovery.equilibration.flux_norms import Norms
 from dolfinx_recovery.equilibration.flux_space import FluxSpace
 from dolfinx_recovery.equilibration.moments import Balancer
@@ -49,7 +48,7 @@ class Equilibration:
         self.form, self._iterations, self._varying = form, iterations, is_varying(form)
         self.tables = tables_for(form.geometry.cell_type, form.degree, space, self._varying)
         self._coefficients = Coefficients(form)
-        self._projector = Projector(form, self.tables, self._varying)
+        self.projector = Projector(form, self.tables, self._varying)
         self._mirrored: np.ndarray  # known once the cells have been measured
 
     @functools.cached_property
@@ -82,7 +81,7 @@ class Equilibration:
         cells = self._coefficients.measure()
         self._mirrored = cells.flags & Flag.MIRRORED > 0
         space = self.space  # made first, since DOLFINx needs much memory for it
-        data, assembled = self._projector.project(cells)
+        data, assembled = self.projector.project(cells, enclosed=for_bound)
         strong = self._strong(cells) if for_bound else None
 
         leaks = shape_tensor = None
@@ -104,16 +103,6 @@ class Equilibration:
             add_best_stream(form, tables, self.facets, space, flux, data.raw, cells.metric)
         return Equilibrated(flux, cells, data, strong)
 
-    def balanced_flux(self) -> fem.Function:
-        """A flux that balances the loads as the form integrates them, whatever the solution."""
-        result = self.run(for_bound=False)
-        flux = result.flux
-        means = self.means(result, self.norms.measure(flux, result.data, result.cells).means)
-        self.cancel(result)
-        if not means.are_rounding():
-            self.carry(flux, means.carry_away(absorbing=False))
-        return flux
-
     def cancel(self, result: Equilibrated) -> None:
         """Add to the flux the bubbles that cancel all of its imbalance but the cell means."""
 
@@ -126,13 +115,9 @@ class Equilibration:
 
         self.space.add(result.flux, bubbles)
 
-    def means(self, result: Equilibrated, values: np.ndarray) -> Means:
-        """The means of a flux's imbalance."""
-        return Means(self.form, self.tables, self.facets, result.cells, result.data, values)
-
-    def carry(self, flux: fem.Function, outflows: Outflows) -> None:
-        """Add to a flux the lowest-order one that carries its means away."""
-        self.space.add(flux, lambda rows: -outflows.through[rows] @ self.tables.lowest.T)
+    def carry(self, flux: fem.Function, outflows: np.ndarray) -> None:
+        """Add to a flux the lowest-order one with these flows out of each cell's facets."""
+        self.space.add(flux, lambda rows: -outflows[rows] @ self.tables.lowest.T)
 
     def _strong(self, cells: CellCoefficients) -> np.ndarray | None:
         if cells.reaction is None:

@@ -9,10 +9,13 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_recovery._base.collective import reduce
+from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients, Flag, reference_tensor
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.native.loader import Kernels
+from dolfinx_recovery.equilibration.flux_enclosure import FluxEnclosure, is_exact
 from dolfinx_recovery.equilibration.flux_space import FluxSpace
 from dolfinx_recovery.equilibration.projected_data import Data, flux_rule
 from dolfinx_recovery.equilibration.reference_tables import Tables
@@ -33,7 +36,7 @@ class CellNorms(NamedTuple):
 
 
 class Norms:
-    """Measures fluxes from their DOLFINx dofs. Making one is collective, and using it is not."""
+    """Measures fluxes from their DOLFINx dofs. Making one is collective."""
 
     def __init__(self, form: WeakForm, tables: Tables, space: FluxSpace, varying: bool) -> None:
         self._form, self._tables, self._space = form, tables, space
@@ -58,6 +61,35 @@ class Norms:
                 **chunk, loads=data.cells.modes, means=means, squares=squares
             )
         return CellNorms(distances, means * math.sqrt(self._tables.volume), squares)
+
+    def enclose(
+        self, flux: fem.Function, cells: CellCoefficients, distances: np.ndarray, aim: Aim
+    ) -> np.ndarray | None:
+        """What the distances that `measure` found may lack, unless they are exact. Collective.
+
+        Where that is more than the aim allows, they are found again, in place.
+        """
+        if not self._enclosures:
+            return None
+        slack = np.zeros(len(distances))
+        for enclosure in self._enclosures:
+            enclosure.add_slack(distances, cells, slack)
+        with np.errstate(over="ignore", invalid="ignore"):
+            added = slack * (2 * distances + slack)
+        bounded, everything = reduce(self._form.comm, [added[added < np.inf].sum(), added.sum()])
+        tolerance = max(2 * aim.share * aim.size**2, 1e-12 * bounded, 1e-200)
+        if not everything <= tolerance:
+            dofs_on = functools.partial(self._space.read, flux)
+            for enclosure in self._enclosures:
+                each = tolerance / len(self._enclosures)
+                enclosure.refine(dofs_on, distances, slack, cells, each)
+        return slack
+
+    @functools.cached_property
+    def _enclosures(self) -> list[FluxEnclosure]:
+        form = self._form
+        inexact = [region for region in form.cell_regions if not is_exact(form, region)]
+        return [FluxEnclosure(form, region, self._tables.element) for region in inexact]
 
     def misfit(self, flux: fem.Function, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On each natural facet, the integral and the squared norm of ``load - flux . n``."""

@@ -22,7 +22,7 @@ class Balancer:
     def __init__(self, form: WeakForm, tables: Tables, facets: Facets) -> None:
         self._form, self._tables, self._facets = form, tables, facets
         space, nodes = form.space, reference.lagrange(tables.cell, tables.test_degree)
-        if space.ufl_element().entity_dofs != nodes.entity_dofs:
+        if space.ufl_element().basix_element.entity_dofs != nodes.entity_dofs:
             space = fem.functionspace(form.mesh, ("Lagrange", tables.test_degree))
         self._tests = form.halo.dofs(space)
         cells = {"count": form.halo.owned, "facets": facets.numbers, "codes": facets.codes}
@@ -105,7 +105,7 @@ class Balancer:
         )
         tests.star.share(residual)
         if not self._own_tests:  # the two spaces have the vertices in common
-            corners = [dofs[0] for dofs in form.space.ufl_element().entity_dofs[0]]
+            corners = [dofs[0] for dofs in form.space.ufl_element().basix_element.entity_dofs[0]]
             at_vertices = residual[tests.cells[: form.halo.owned, : len(corners)]]
             residual = np.zeros(len(form.solution.x.array))
             residual[form.space.dofmap.list[: form.halo.owned, corners]] = at_vertices

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import ufl
@@ -10,7 +9,13 @@ import ufl
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.expressions.symbolic import is_zero
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
-from dolfinx_recovery._base.forms.projection import Projection, load_rule
+from dolfinx_recovery._base.forms.projection import (
+    Part,
+    Projected,
+    Projection,
+    Projections,
+    load_rule,
+)
 from dolfinx_recovery._base.forms.regions import Region
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh import reference
@@ -18,28 +23,19 @@ from dolfinx_recovery._base.native.loader import Kernels
 from dolfinx_recovery.equilibration.flux_element import gradients
 from dolfinx_recovery.equilibration.reference_tables import Tables
 
-_Plan = tuple[list[Projection], list[Projection]]  # with the bound's rule, and the form's own
-
-
-class Load(NamedTuple):
-    """The load of each owned cell or natural facet, per unit reference measure.
-
-    Attributes:
-        modes: Its projection.
-        remainders: The squared norm of what the projection leaves.
-    """
-
-    modes: np.ndarray
-    remainders: np.ndarray
-
 
 @dataclass(frozen=True)
 class Data:
-    """The raw flux, ``(cells, dim, modes)``, and the loads of cells and natural facets."""
+    """The raw flux, ``(cells, dim, modes)``, and the loads of cells and natural facets.
+
+    Attributes:
+        own_means: For loads that are enclosed, their constant modes by the form's own quadrature.
+    """
 
     raw: np.ndarray
-    cells: Load
-    facets: Load
+    cells: Projected
+    facets: Projected
+    own_means: tuple[np.ndarray, ...] = ()
 
 
 def is_varying(form: WeakForm) -> bool:
@@ -53,11 +49,23 @@ def flux_rule(form: WeakForm, region: Region) -> reference.Rule:
     """The bound's rule for the distance between two fluxes, where the raw flux is varying."""
     flux, diffusion = form.degree_of(region.integrand.flux), region.integrand.diffusion
     degree = 2 * (max(flux, form.degree + 1) + form.degree_of(diffusion))
-    return region.rule(degree if form.geometry.affine else math.inf, form.fallback_degree)
+    if form.geometry.affine:
+        return region.rule(degree, form.fallback_degree)
+    return region.rule(math.inf, 2 * flux_degree(form) + 4 + (not form.geometry.simplex))
+
+
+def flux_degree(form: WeakForm) -> int:
+    """The degree of an equilibrated flux times ``|det J|``."""
+    return form.degree + (form.geometry.element.degree if form.geometry.curved else 1)
 
 
 class Projector:
-    """Projects a form's data. Making one, and `project`, is collective."""
+    """Projects a form's data. Making one, and `project`, is collective.
+
+    Attributes:
+        cell_loads: What projects the loads of the owned cells with the bound's rule.
+        facet_loads: The same for the natural facets.
+    """
 
     def __init__(self, form: WeakForm, tables: Tables, varying: bool) -> None:
         self._form, self._tables, self._varying = form, tables, varying
@@ -70,17 +78,22 @@ class Projector:
             DOFS=element.dim,
             RAW=tables.sizes["RAW"],
         )
-        self._flux = self._plan(form.cell_regions, "flux", tables.raw_degree)
-        self._cell_load = self._plan(form.cell_regions, "load", tables.test_degree)
-        self._facet_load = self._plan(form.facet_regions, "load", tables.degree)
+        flux, self._own_flux = self._plan(form.cell_regions, "flux", tables.raw_degree)
+        self._flux = [Projection(*part, tables.raw_degree) for part in flux if varying]
+        loads, self._own_cells = self._plan(form.cell_regions, "load", tables.test_degree)
+        shape = (form.halo.owned, len(tables.divergence))
+        self.cell_loads = Projections(form, loads, tables.test_degree, shape)
+        loads, self._own_facets = self._plan(form.facet_regions, "load", tables.degree)
+        shape = (len(form.supports.natural[0]), tables.facet_tests.shape[2])
+        self.facet_loads = Projections(form, loads, tables.degree, shape)
 
-    def project(self, cells: CellCoefficients) -> tuple[Data, Data]:
+    def project(self, cells: CellCoefficients, enclosed: bool) -> tuple[Data, Data]:
         """The data for the form's present values, with the bound's quadrature and the form's own.
 
-        With any but the form's own, the residuals of a patch would not add up to zero.
+        With any but the form's own, the residuals of a patch would not add up to zero. The
+        former tells what it may have missed, if it is ``enclosed``.
         """
         form, tables = self._form, self._tables
-        exact, own = self._flux
         shape = (form.halo.owned, *tables.inner_modes.shape)
         raw = np.zeros(shape) if self._varying else np.empty(shape)
         if not self._varying:
@@ -88,24 +101,23 @@ class Projector:
             self._kernels.plain_flux(
                 count=len(raw), solution=solution, tensor=cells.tensor, raw=raw
             )
-        for projection in exact:
+        for projection in self._flux:
             projection.add_to(raw)
-        if own:
-            raw = np.where(tables.inner_modes, self._assembled(own, raw), raw)
-        facets = (len(form.supports.natural[0]), tables.facet_tests.shape[2])
-        inside = self._loads(self._cell_load, (len(raw), len(tables.divergence)))
-        outside = self._loads(self._facet_load, facets)
-        arrays = [raw, *inside[1], *outside[1]]
+        if self._own_flux:
+            raw = np.where(tables.inner_modes, self._assembled(self._own_flux, raw), raw)
+        exact = [loads.project(enclosed) for loads in (self.cell_loads, self.facet_loads)]
+        own = [
+            Projected(self._assembled(plan, loads.modes) if plan else loads.modes, loads.remainders)
+            for plan, loads in zip((self._own_cells, self._own_facets), exact, strict=True)
+        ]
+        arrays = [raw, *(loads.modes for loads in own)]
         if anywhere(form.comm, [not np.isfinite(array).all() for array in arrays]):
             raise ValueError("the form is NaN or infinite somewhere: check its load and its flux.")
-        return Data(raw, inside[0], outside[0]), Data(raw, inside[1], outside[1])
-
-    def _loads(self, plan: _Plan, shape: tuple[int, int]) -> tuple[Load, Load]:
-        exact, remainders = np.zeros(shape), np.zeros(shape[0])
-        for projection in plan[0]:
-            projection.add_to(exact, remainders)
-        own = self._assembled(plan[1], exact) if plan[1] else exact
-        return Load(exact, remainders), Load(own, remainders)
+        means = tuple(
+            np.empty(0) if loads.missed is None else assembled.modes[:, 0].copy()
+            for loads, assembled in zip(exact, own, strict=True)
+        )
+        return Data(raw, exact[0], exact[1], means), Data(raw, own[0], own[1])
 
     def _assembled(self, own: list[Projection], exact: np.ndarray) -> np.ndarray:
         assembled = exact.copy()
@@ -115,8 +127,10 @@ class Projector:
             projection.add_to(assembled)
         return assembled
 
-    def _plan(self, regions: list[Region], part: str, degree: int) -> _Plan:
-        """The projections with the bound's rule, and with the form's own where that matters."""
+    def _plan(
+        self, regions: list[Region], part: str, degree: int
+    ) -> tuple[list[Part], list[Projection]]:
+        """The parts with the bound's rule, and projections with the form's where that matters."""
         form, exact, own = self._form, [], []
         is_flux = part == "flux"
         pull = ufl.JacobianInverse(form.mesh) if is_flux else 1
@@ -125,8 +139,7 @@ class Projector:
             if is_zero(whole):
                 continue
             rule = flux_rule(form, region) if is_flux else load_rule(form, region, degree)
-            if self._varying or not is_flux:
-                exact.append(Projection(region, pull * whole, rule, degree))
+            exact.append(Part(region, pull * whole, rule))
             tested = form.degree - (is_flux and form.geometry.simplex)
             parts = [(t, e) for t in region.terms if not is_zero(e := getattr(t.integrand, part))]
             if not all(

@@ -80,7 +80,9 @@ def test_flux_balances_the_load_as_the_form_integrates_it(rule):
 def test_flux_balances_after_an_inexact_solve():
     problem = Manufactured(shuffled("triangle", 3), 2, polynomial, c=1, kinds=all_three)
     problem.perturb(0.1, np.random.default_rng(0))
-    assert_balanced(problem, equilibrate(*problem.arguments), 2)
+    with pytest.warns(UserWarning, match="most of the error is algebraic"):
+        flux = equilibrate(*problem.arguments)
+    assert_balanced(problem, flux, 2)
 
 
 def test_flux_balances_under_strong_reaction():

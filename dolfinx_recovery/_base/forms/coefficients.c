@@ -1,6 +1,6 @@
 /* The diffusion coefficient a of each cell, carried to the reference cell: A = |det J| K a K^T,
  * with K the inverse of J. Constants: DIM, SIMPLEX, NODES a cell, and JACOBIANS, the number of
- * points at which J is taken, which include the vertices unless J is constant. */
+ * points at which J is taken, which are the nodes of the degree of det J. */
 #include "dense.h"
 
 enum { SYM = PACKED(DIM) };
@@ -93,8 +93,7 @@ typedef struct {
 } Diffusion;
 
 /* Where a is not safely positive, a stand-in lets the estimate go on without a guarantee. */
-INLINE Diffusion enclose(const double *values, int64_t controls, double least_floor,
-                         const Rows *rows) {
+INLINE Diffusion enclose(const double *values, int64_t controls, const Rows *rows) {
   Diffusion d = {.floor = splat(1)};
   vec a[SYM], inverse[SYM], trace = {0};
   for (int64_t k = 0; k < controls; k++) {
@@ -115,22 +114,23 @@ INLINE Diffusion enclose(const double *values, int64_t controls, double least_fl
     const vec ratio = reciprocal(top_eigenvalue(inverse, d.mean));
     d.floor = vmin(d.floor, choose(definite, ratio, splat(0)));
   }
-  const mask weak = ~positive | (d.floor < least_floor);
+  const mask weak = ~positive | (d.floor < 1e-12);
   d.floor = choose(weak, splat(0.5), d.floor);
   d.flags |= (weak & WEAK) | ((trace < 0) & NEGATIVE);
   return d;
 }
 
 typedef struct {
-  Matrix jacobians[JACOBIANS];
+  Matrix jacobians[JACOBIANS];   /* Bernstein's coefficients of J */
   vec mean_volume, least_volume; /* of |det J| */
   mask flags;
 } Shape;
 
 /* slopes[JACOBIANS][DIM][NODES] are the derivatives of the nodes' functions, and `bernstein`
- * turns det J at those points into control values. */
+ * turns values at those points into Bernstein's coefficients. `hull` is that of `slopes`. */
 INLINE void find_shape(Shape *shape, const double *points, const int32_t *nodes,
-                       const double *slopes, const double *bernstein, const Rows *rows) {
+                       const double *slopes, const double *hull, const double *bernstein,
+                       const Rows *rows) {
   Rows node = *rows;
   vec x[DIM][NODES], determinants[JACOBIANS], controls[JACOBIANS], mean = {0}, sides = splat(1);
   for (int n = 0; n < NODES; n++) {
@@ -148,6 +148,8 @@ INLINE void find_shape(Shape *shape, const double *points, const int32_t *nodes,
     mean += determinants[p] / JACOBIANS;
     for (int j = 0; p == JACOBIANS - 1 && j < DIM; j++)
       sides *= dot(columns.at[j], columns.at[j], DIM);
+    for (int i = 0; JACOBIANS > 1 && i < DIM; i++)
+      multiply(jacobian->at[i], hull + p * DIM * NODES, DIM, NODES, x[i]);
   }
   multiply(controls, bernstein, JACOBIANS, JACOBIANS, determinants);
   vec least = shape->mean_volume = vabs(mean);
@@ -162,17 +164,17 @@ INLINE void find_shape(Shape *shape, const double *points, const int32_t *nodes,
 /* values[count][controls][DIM][DIM] are control values of a on the listed cells. The results are
  * the fields of `CellCoefficients`. */
 KERNEL void measure_cells(int64_t count, const int32_t *cells, const double *values,
-                          int64_t controls, double least_floor, const double *points,
-                          const int32_t *nodes, const double *slopes, const double *bernstein,
+                          int64_t controls, const double *points, const int32_t *nodes,
+                          const double *slopes, const double *hull, const double *bernstein,
                           double *tensor, double *metric, double *floor, double *reach,
                           double *volume, double *least, int8_t *flags) {
   for (int64_t first = 0; first < count; first += LANES) {
     const Rows here = rows_from(first, count, NULL), rows = rows_from(first, count, cells);
-    const Diffusion a = enclose(values, controls, least_floor, &here);
+    const Diffusion a = enclose(values, controls, &here);
     Shape shape;
-    find_shape(&shape, points, nodes, slopes, bernstein, &rows);
+    find_shape(&shape, points, nodes, slopes, hull, bernstein, &rows);
 
-    /* J is a convex combination of its values at the vertices, and J^T a^-1 J is convex in J. */
+    /* J is a convex combination of its coefficients, and J^T a^-1 J is convex in J. */
     vec forward[SYM] = {{0}}, backward[SYM] = {{0}}, part[SYM], widest = {0};
     const vec weight = reciprocal(JACOBIANS * shape.mean_volume);
     for (int p = 0; p < JACOBIANS; p++) {
@@ -183,6 +185,16 @@ KERNEL void measure_cells(int64_t count, const int32_t *cells, const double *val
       transform(part, &columns, a.inverse);
       UNROLL for (int s = 0; s < SYM; s++) backward[s] += weight * part[s];
       widest = vmax(widest, reach_in(part));
+    }
+    if (SIMPLEX && JACOBIANS > 1) { /* Poincare's inequality needs one metric above them all */
+      vec inverse[SYM], above = {0};
+      invert(inverse, backward, DIM);
+      for (int p = 0; p < JACOBIANS; p++) {
+        const Matrix columns = transpose(shape.jacobians + p);
+        transform(part, &columns, a.inverse);
+        above = vmax(above, top_eigenvalue(part, inverse));
+      }
+      widest = above * reach_in(backward);
     }
     set_scalar(part, splat(1));
     const vec inverse_least = top_eigenvalue(a.inverse, part);

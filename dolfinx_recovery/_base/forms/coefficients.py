@@ -2,8 +2,7 @@
 
 import dataclasses
 import enum
-import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -12,11 +11,15 @@ import numpy as np
 import ufl
 
 from dolfinx_recovery._base.collective import anywhere, reduce
+from dolfinx_recovery._base.enclosure.ranges import least_values, ranges
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_nonnegative, is_zero
-from dolfinx_recovery._base.forms.bernstein import Controls, controls_for
+from dolfinx_recovery._base.forms import bernstein
+from dolfinx_recovery._base.forms.coefficient_fields import CoefficientField, with_generic_branches
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.terms import NONLINEAR
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.places import place_of
 from dolfinx_recovery._base.native.loader import Kernels
 
 
@@ -33,11 +36,13 @@ class Flag(enum.IntFlag):
 
 
 _REASONS = {
-    Flag.FOLDED: "The mesh has cells that are not convex.",
-    Flag.WEAK: "The diffusion coefficient reaches zero, or cannot be shown to stay above it.",
-    Flag.SKEW: "The diffusion coefficient is not symmetric.",
+    Flag.FOLDED: "The mesh has cells that are not convex, or whose map may fold, as at {}.",
+    Flag.WEAK: "The diffusion coefficient reaches zero near {}, or cannot be shown to stay above.",
+    Flag.SKEW: "The diffusion coefficient is not symmetric, as at {}.",
 }
-_NEGATIVE = "The {} coefficient is negative, or cannot be shown not to be."
+_NEGATIVE = "The {} coefficient is negative near {}, or cannot be shown not to be."
+_MEASURED = ("tensor", "metric", "floor", "reach", "volume", "least", "flags")
+_DOUBTFUL = 0.1  # a `floor` below which an enclosure on the whole cell may be too coarse
 
 
 @dataclass(frozen=True)
@@ -47,10 +52,12 @@ class Absorption:
     Attributes:
         least: A lower bound, and 0 where that would be negative.
         mean: The typical value, and 0 where that would be negative.
+        present: Whether it may be positive anywhere.
     """
 
     least: np.ndarray
     mean: np.ndarray
+    present: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -89,15 +96,28 @@ class Coefficients:
 
     def __init__(self, form: WeakForm) -> None:
         self._form, geometry = form, form.geometry
-        self._diffusion = [_Field(form, r, r.integrand.diffusion) for r in form.cell_regions]
+        self._diffusion = [
+            CoefficientField(form, r, r.integrand.diffusion) for r in form.cell_regions
+        ]
         self._reaction, self._robin = (
-            [_Field(form, r, c) for r in regions if not is_zero(c := r.integrand.reaction)]
+            [
+                CoefficientField(form, r, c)
+                for r in regions
+                if not is_zero(c := r.integrand.reaction)
+            ]
             for regions in (form.cell_regions, form.facet_regions)
         )
-        # det J has the degree dim - 1 in each coordinate of a box. Curved cells are only sampled.
-        shape = controls_for(geometry.cell_type, 0 if geometry.affine else 2, 0, tighten=1)
+        self._generic = [
+            RegionSampler(field.region, with_generic_branches(field.expression, form), points)
+            for field in self._diffusion
+            if field.enclosure is not None and not _is_symmetric(field.enclosure.results)
+            for points in [reference.quadrature(geometry.cell_type, 2 * form.degree + 2).points]
+        ]
+        order, dim = geometry.element.degree if geometry.curved else 1, geometry.dim
+        degree = dim * (order - 1) if geometry.simplex else max(dim * order - 1, 2)
+        shape = bernstein.controls_for(geometry.cell_type, 0 if geometry.affine else degree, 1)
         slopes = geometry.element.tabulate(1, shape.points)[1:, :, :, 0].transpose(1, 0, 2)
-        exact = not (geometry.affine or geometry.curved)
+        conversion = np.eye(len(slopes)) if shape.conversion is None else shape.conversion
         self._kernels = Kernels(
             form.comm,
             __file__,
@@ -105,7 +125,8 @@ class Coefficients:
                 "points": geometry.points,
                 "nodes": geometry.nodes,
                 "slopes": np.ascontiguousarray(np.round(slopes, 15)),
-                "bernstein": shape.conversion if exact else np.eye(len(slopes)),
+                "hull": np.ascontiguousarray(np.tensordot(conversion, slopes, 1)),
+                "bernstein": conversion,
             },
             DIM=geometry.dim,
             SIMPLEX=geometry.simplex,
@@ -124,7 +145,11 @@ class Coefficients:
         found = int(reduce(form.comm, [bits & flag for flag in Flag], MPI.MAX).sum())
         if found & Flag.FLAT:
             raise ValueError("the mesh has a flat cell, with no area or volume: repair the mesh.")
-        reasons = [*form.reasons, *(text for flag, text in _REASONS.items() if found & flag)]
+        reasons = [*form.reasons]
+        for flag, text in _REASONS.items():
+            reasons += (
+                [text.format(place_of(form.mesh, cells.flags & flag))] if found & flag else []
+            )
         reaction = self._absorption(self._reaction, cells.volume, "reaction", reasons)
         facets = np.ones(len(form.supports.natural[0]))
         robin = self._absorption(self._robin, facets, "Robin", reasons)
@@ -135,54 +160,68 @@ class Coefficients:
     def shape_tensor(self) -> np.ndarray:
         """`CellCoefficients.tensor` for ``a = 1``."""
         cells, dim = np.arange(self._form.halo.owned, dtype=np.int32), self._form.geometry.dim
-        return self._run([(cells, np.tile(np.eye(dim).ravel(), (len(cells), 1, 1)), True)]).tensor
+        return self._run([(cells, np.tile(np.eye(dim).ravel(), (len(cells), 1, 1)))]).tensor
 
     def _measure_diffusion(self) -> CellCoefficients:
-        frame = self._form.geometry.frame
-        in_plane = None if len(frame) == frame.shape[1] else np.kron(frame, frame)
-        cells = self._run(
-            (rows, values if in_plane is None else values @ in_plane, field.controls.proven)
-            for field in self._diffusion
-            for rows, values in field.chunks()
-        )
+        form, dim = self._form, self._form.geometry.dim
+        enclosed = [field for field in self._diffusion if field.enclosure is not None]
+        means = np.zeros((form.halo.owned if enclosed else 0, dim * dim))
+        cells = self._run(chunk for field in self._diffusion for chunk in field.matrices(means))
         self._check_finite(self._diffusion, "diffusion")
+        doubtful = (cells.floor < _DOUBTFUL) | (cells.flags & Flag.WEAK > 0)
+        for field in enclosed if anywhere(form.comm, doubtful) else ():
+            rows, floors = field.floors(doubtful, means)
+            shares = np.clip(floors, 0, 1)[:, None, None] * [[1], [-1]] + [[0], [2]]
+            self._run([(rows, shares * means[rows, None])], cells)
+        for rows, values in (chunk for sampler in self._generic for chunk in sampler.chunks()):
+            matrices = values.reshape(len(rows), -1, dim, dim)
+            skew = np.abs(matrices - matrices.swapaxes(2, 3)).max(axis=(1, 2, 3))
+            cells.flags[rows[skew > 1e-13 * np.abs(values).max(axis=(1, 2))]] |= Flag.SKEW
         return cells
 
-    def _run(self, chunks: Iterable[tuple[np.ndarray, np.ndarray, bool]]) -> CellCoefficients:
+    def _run(
+        self, chunks: Iterable[tuple[np.ndarray, np.ndarray]], into: CellCoefficients | None = None
+    ) -> CellCoefficients:
         count, dim = self._form.halo.owned, self._form.geometry.dim
-        arrays = {name: np.empty((count, dim * (dim + 1) // 2)) for name in ("tensor", "metric")}
-        arrays |= {name: np.empty(count) for name in ("floor", "reach", "volume", "least")}
-        arrays["flags"] = np.empty(count, dtype=np.int8)
-        for cells, values, proven in chunks:
+        if into is None:
+            arrays = {name: np.empty((count, dim * (dim + 1) // 2)) for name in _MEASURED[:2]}
+            arrays |= {name: np.empty(count) for name in _MEASURED[2:-1]}
+            into = CellCoefficients(**arrays, flags=np.empty(count, dtype=np.int8))  # type: ignore[arg-type]
+        arrays = {name: getattr(into, name) for name in _MEASURED}
+        for cells, values in chunks:
             self._kernels.measure_cells(
-                count=len(cells),
-                cells=cells,
-                values=values,
-                controls=values.shape[1],
-                # Samples stop just short of the cell's boundary, where a zero looks this small.
-                least_floor=1e-12 if proven else 1e-5,
-                **arrays,
+                count=len(cells), cells=cells, values=values, controls=values.shape[1], **arrays
             )
-        return CellCoefficients(**arrays)  # type: ignore[arg-type]
+        return into
 
     def _absorption(
-        self, fields: list["_Field"], scale: np.ndarray, name: str, reasons: list[str]
+        self, fields: list[CoefficientField], scale: np.ndarray, name: str, reasons: list[str]
     ) -> Absorption | None:
         if not fields:
             return None
-        least, mean, negative = np.zeros_like(scale), np.zeros_like(scale), False
+        form, (least, mean, most) = self._form, np.zeros((3, len(scale)))
         for field in fields:
-            safe = is_nonnegative(field.expression)
-            for rows, values in field.chunks():
-                least[rows], mean[rows] = values.min(axis=(1, 2)), values.mean(axis=(1, 2))
-                negative |= not safe and bool(np.any(least[rows] < -1e-12 * np.abs(mean[rows])))
+            for rows, values in field.samples():
+                least[rows], most[rows] = values.min(axis=(1, 2)), values.max(axis=(1, 2))
+                mean[rows] = values.mean(axis=(1, 2))
+            rows, safe = field.region.rows, is_nonnegative(field.expression)
+            if field.enclosure is not None:
+                least[rows], most[rows] = (end[:, 0] for end in ranges(field.enclosure))
+                doubtful = (least[rows] < -1e-12 * np.abs(mean[rows])) & (not safe)
+                at, found = least_values(field.enclosure, doubtful, _scalar_ends, strict=False)
+                least[rows[at]] = found
+            if safe:
+                least[rows] = np.maximum(least[rows], 0)
         self._check_finite(fields, name)
-        if anywhere(self._form.comm, negative):
-            reasons.append(_NEGATIVE.format(name))
+        if anywhere(form.comm, negative := least < -1e-12 * np.abs(mean)):
+            facets = fields[0].region.facets
+            if facets is not None:
+                negative = np.bincount(facets[0], negative, form.halo.owned) > 0
+            reasons.append(_NEGATIVE.format(name, place_of(form.mesh, negative)))
         least[least < 1e-12 * mean] = 0
-        return Absorption(np.maximum(least, 0) * scale, np.maximum(mean, 0) * scale)
+        return Absorption(np.maximum(least, 0) * scale, np.maximum(mean, 0) * scale, most > 0)
 
-    def _check_finite(self, fields: list["_Field"], name: str) -> None:
+    def _check_finite(self, fields: list[CoefficientField], name: str) -> None:
         # The derivative of a nonlinear law may be undefined where the law itself is not.
         broken = anywhere(self._form.comm, [not field.finite for field in fields])
         if broken and NONLINEAR not in self._form.reasons:
@@ -202,21 +241,10 @@ def reference_tensor(form: WeakForm, region: Region) -> list[Expr]:
     ]
 
 
-class _Field:
-    """The control values of one coefficient on one region."""
+def _is_symmetric(entries: list[int]) -> bool:
+    matrix = np.reshape(entries, (round(len(entries) ** 0.5), -1))
+    return np.array_equal(matrix, matrix.T)
 
-    def __init__(self, form: WeakForm, region: Region, expression: Expr) -> None:
-        on_facets, geometry = region.facets is not None, form.geometry
-        degree = form.degree_of(expression)
-        if on_facets and not geometry.affine:  # the density of a flat facet is at most bilinear
-            degree += math.inf if geometry.curved or geometry.warped else 1
-        self.controls: Controls = controls_for(region.cell_type, degree, form.fallback_degree)
-        self.expression, self.finite = expression, True
-        self._sampler = RegionSampler(region, expression, self.controls.points, density=on_facets)
 
-    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        self.finite = True
-        for rows, samples in self._sampler.chunks():
-            if not np.isfinite(samples).all():
-                self.finite, samples = False, np.where(np.isfinite(samples), samples, 0)
-            yield rows, self.controls(samples)
+def _scalar_ends(_rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return bounds[:, 0, 0], bounds[:, 0, 1]

@@ -8,11 +8,15 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_recovery._base.collective import anywhere, total
+from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.expressions.symbolic import is_zero
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
-from dolfinx_recovery._base.forms.projection import Projection, load_rule
+from dolfinx_recovery._base.forms.projection import Part, Projections, load_rule
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh.pieces import FloatingPieces
+
+_BALANCED = 1e-8  # of the loads' size: what a user's own subtraction of the mean may leave
+_TIGHT = 1e-6  # likewise, what the enclosure of their sum aims at
 
 
 class UnbalancedError(ValueError):
@@ -20,12 +24,12 @@ class UnbalancedError(ValueError):
 
 
 def held_cells(form: WeakForm, cells: CellCoefficients) -> np.ndarray:
-    """Whether each owned cell has a Dirichlet facet, a reaction term or a Robin term."""
+    """Whether each owned cell has a Dirichlet facet, or may have a reaction or a Robin term."""
     held = form.supports.firm.any(axis=1)
     if cells.reaction is not None:
-        held |= cells.reaction.mean > 0
+        held |= cells.reaction.present
     if cells.robin is not None:
-        held[form.supports.natural[0][cells.robin.mean > 0]] = True
+        held[form.supports.natural[0][cells.robin.present]] = True
     return held
 
 
@@ -76,21 +80,25 @@ class Balance:
         return np.sum(marks[dofs, 0] / marks[dofs, 1], axis=1)
 
     def _find_unbalanced(self) -> np.ndarray:
+        """Whether each floating piece's loads provably do not add up to zero."""
         form = self._form
         net, tolerance = np.zeros((2, form.halo.owned))
         for region in (*form.cell_regions, *form.facet_regions):
-            load = region.integrand.load
-            if is_zero(load):
+            if is_zero(load := region.integrand.load):
                 continue
-            projection = Projection(region, load, load_rule(form, region, form.degree), form.degree)
             cells = np.arange(len(net)) if region.facets is None else region.facets[0]
-            modes, remainders = np.zeros((len(cells), projection.modes)), np.zeros(len(cells))
-            projection.add_to(modes, remainders)
-            allowed = 1e-8 * np.sqrt(np.sum(modes**2, axis=1) + remainders)
-            if form.degree_of(load) == math.inf:
-                # Quadrature errs by far less than the part that the projection misses.
-                allowed += 0.02 * np.sqrt(remainders)
-            root = math.sqrt(basix.cell.volume(region.cell_type))
-            np.add.at(net, cells, root * modes[:, 0])
-            np.add.at(tolerance, cells, root * allowed)
+            part = Part(region, load, load_rule(form, region, form.degree))
+            projections = Projections(form, [part], 0, (len(cells), 1))
+            loads, root = projections.project(), math.sqrt(basix.cell.volume(region.cell_type))
+            if loads.missed is not None:
+                finite = loads.bounded()[0]
+                assert finite.missed is not None
+                size = total(
+                    form.comm, root * np.abs(finite.modes[:, 0]) + 1e-3 * finite.missed.means
+                )
+                loads = projections.refine(loads, Aim(size, _TIGHT))
+            sizes = root * np.sqrt(loads.modes[:, 0] ** 2 + loads.remainders)
+            np.add.at(net, cells, root * loads.modes[:, 0])
+            np.add.at(tolerance, cells, _BALANCED * sizes)
+            np.add.at(tolerance, cells, 0 if loads.missed is None else loads.missed.means)
         return np.abs(self._pieces.sum(net)) > self._pieces.sum(tolerance)

@@ -5,22 +5,23 @@ import math
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import basix
 import numpy as np
-import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.checks import check_tags
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.compat import TAGS_REACH_INSIDE
 from dolfinx_recovery._base.expressions.sampling import Sampler
-from dolfinx_recovery._base.expressions.symbolic import Expr, substitute
+from dolfinx_recovery._base.expressions.symbolic import Expr
+from dolfinx_recovery._base.forms.cell_map import CellMap
 from dolfinx_recovery._base.forms.terms import Integrand, Term
 from dolfinx_recovery._base.forms.validation import INSTEAD
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
+from dolfinx_recovery._base.mesh.patches import pairs_where
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +36,16 @@ class Region:
         shape: The shape of the unknown.
     """
 
-    mesh: Mesh
+    cell_map: CellMap
     terms: tuple[Term, ...]
     rows: np.ndarray
     facets: tuple[np.ndarray, ...] | None
     shape: tuple[int, ...] = ()
+
+    @property
+    def mesh(self) -> Mesh:
+        """The mesh."""
+        return self.cell_map.mesh
 
     @functools.cached_property
     def integrand(self) -> Integrand:
@@ -79,17 +85,11 @@ class RegionSampler:
         self, region: Region, expression: Expr, points: np.ndarray, density: bool = False
     ) -> None:
         self._region, mesh = region, region.mesh
-        scale = abs(ufl.JacobianDeterminant(mesh))
+        scale = region.cell_map.volume
         if region.facets is not None:
             # Facets are evaluated as cells, at the points of all their facets, because versions
-            # of DOLFINx differ in how they order the points of a facet. The normal is Nanson's.
-            self._normal = fem.Constant(mesh, np.zeros(mesh.topology.dim))
-            normal = ufl.JacobianInverse(mesh).T * self._normal
-            length = ufl.sqrt(ufl.dot(normal, normal))
-            scale *= length
-            area = scale * basix.cell.volume(region.cell_type)
-            replaced = {ufl.FacetNormal(mesh): normal / length, ufl.FacetArea(mesh): area}
-            expression = substitute(expression, replaced)
+            # of DOLFINx differ in how they order the points of a facet.
+            expression, scale, self._normal = region.cell_map.on_facets(expression)
             points = reference.on_all_facets(mesh.basix_cell(), points)
         self._sampler = Sampler(mesh, scale * expression if density else expression, points)
 
@@ -115,18 +115,28 @@ class RegionSampler:
 
 
 def find_regions(
-    halo: Halo, terms: Sequence[Term], facets: tuple[np.ndarray, ...] | None = None
+    cell_map: CellMap,
+    halo: Halo,
+    terms: Sequence[Term],
+    facets: tuple[np.ndarray, ...] | None = None,
 ) -> list[Region]:
     """Split the owned cells, or these natural facets, by the terms that apply. Collective."""
     shape = terms[0].integrand.load.ufl_shape
     terms = [term for term in terms if term.on_facets == (facets is not None)]
     mesh, count = halo.mesh, halo.owned if facets is None else len(facets[0])
     if all(term.subdomain is None for term in terms):
-        return [Region(mesh, tuple(terms), np.arange(count, dtype=np.int32), facets, shape)]
+        return [Region(cell_map, tuple(terms), np.arange(count, dtype=np.int32), facets, shape)]
 
     entities = np.arange(count) if facets is None else halo.facets.cells[facets]
     with together(mesh.comm):
-        applies = np.array([np.isin(entities, _tagged(term, halo, entities)) for term in terms])
+        applies = np.array(
+            [
+                np.isin(
+                    entities, _tagged(halo, term.on_facets, term.subdomain, term.tags, entities)
+                )
+                for term in terms
+            ]
+        )
     labels = np.zeros(count, dtype=np.int64)
     for member in applies:  # split each class in two, and number the classes that are left
         labels = 2 * labels + member
@@ -135,7 +145,7 @@ def find_regions(
     found = {tuple(applies[:, rows[0]].tolist()): rows for rows in classes}
     return [
         Region(
-            mesh,
+            cell_map,
             tuple(term for term, member in zip(terms, key, strict=True) if member),
             np.asarray(found.get(key, []), dtype=np.int32),
             facets,
@@ -153,32 +163,48 @@ def tagged_facets(halo: Halo, terms: Sequence[Term]) -> np.ndarray | None:
     tagged = np.zeros(halo.facets.count, dtype=bool)
     with together(halo.comm):
         for term in terms:
-            tagged[_tagged(term, halo, np.zeros(0, dtype=int))] = True
+            tagged[
+                _tagged(halo, term.on_facets, term.subdomain, term.tags, np.zeros(0, dtype=int))
+            ] = True
     return tagged
 
 
-def _tagged(term: Term, halo: Halo, everywhere: np.ndarray) -> np.ndarray:
-    """The cells or facets that a term is integrated over."""
-    if term.subdomain is None:
+def region_of(
+    cell_map: CellMap, halo: Halo, on_facets: bool, subdomain: int | None, tags: Any
+) -> Region:
+    """The owned cells, or exterior facets, that a measure takes in. It has no terms. Collective."""
+    facets = pairs_where(halo.neighbours[: halo.owned] < 0) if on_facets else None
+    entities = np.arange(halo.owned) if facets is None else halo.facets.cells[facets]
+    with together(halo.comm):
+        inside = np.isin(entities, _tagged(halo, on_facets, subdomain, tags, entities))
+    facets = None if facets is None else tuple(side.astype(np.int32) for side in facets)
+    return Region(cell_map, (), np.flatnonzero(inside).astype(np.int32), facets)
+
+
+def _tagged(
+    halo: Halo, on_facets: bool, subdomain: int | None, tags: Any, everywhere: np.ndarray
+) -> np.ndarray:
+    """The cells or facets that a measure takes in."""
+    if subdomain is None:
         return everywhere
-    mesh, listed = halo.mesh, isinstance(term.tags, list)
+    mesh, listed = halo.mesh, isinstance(tags, list)
     if listed:  # DOLFINx's other format: (tag, cells or cell-facet pairs)
-        entities = np.asarray(dict(term.tags).get(term.subdomain, []), dtype=np.int32).ravel()
-        if term.on_facets:
+        entities = np.asarray(dict(tags).get(subdomain, []), dtype=np.int32).ravel()
+        if on_facets:
             entities = cell_entities(mesh, mesh.topology.dim - 1)[entities[::2], entities[1::2]]
     else:
-        check_tags(term.tags, mesh, "the measure's tags", mesh.topology.dim - term.on_facets)
-        entities = term.tags.indices[term.tags.values == term.subdomain]
-    if term.on_facets and (listed or TAGS_REACH_INSIDE):
+        check_tags(tags, mesh, "the measure's tags", mesh.topology.dim - on_facets)
+        entities = tags.indices[tags.values == subdomain]
+    if on_facets and (listed or TAGS_REACH_INSIDE):
         if np.isin(entities, halo.facets.cells[halo.neighbours >= 0]).any():
             raise NotImplementedError(
-                f"ds({term.subdomain}) takes in interior facets, and loads on them are not read. "
+                f"ds({subdomain}) takes in interior facets, and loads on them are not read. "
                 + INSTEAD
             )
     if np.bincount(entities).max(initial=0) > 1:
         raise ValueError(
-            f"the measure has {'facets' if term.on_facets else 'cells'} that are tagged "
-            f"{term.subdomain} twice, and DOLFINx integrates twice over those: drop the repeated "
+            f"the measure has {'facets' if on_facets else 'cells'} that are tagged "
+            f"{subdomain} twice, and DOLFINx integrates twice over those: drop the repeated "
             "ones, as with np.unique."
         )
     return entities

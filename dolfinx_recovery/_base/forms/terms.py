@@ -74,6 +74,15 @@ class Integrand:
         flux, load, diffusion, reaction = (entries(getattr(self, f.name)) for f in fields(self))
         return Integrand(tensor(flux[i]), load[i], tensor(diffusion[i, :, i]), reaction[i, i])
 
+    def tested(self, v: Expr) -> Expr:
+        """The integrand of the residual at a test function."""
+        return contract(self.flux, ufl.grad(v)) - contract(self.load, v)
+
+    def energy(self, w: Expr) -> Expr:
+        """The integrand of a function's squared energy norm."""
+        flux, reaction = self.change(w)
+        return contract(flux, ufl.grad(w)) + contract(reaction, w)
+
     def change(self, w: Expr) -> tuple[Expr, Expr]:
         """What ``w``, added to the solution, adds to the flux and takes from the load."""
         if not w.ufl_shape:
@@ -107,12 +116,18 @@ class Term:
     reasons: tuple[str, ...]
 
 
+def contract(first: Expr, second: Expr) -> Expr:
+    """The sum over all components, without the conjugate that ``ufl.inner`` takes."""
+    axes = ufl.indices(len(first.ufl_shape))
+    return first[axes] * second[axes] if axes else first * second
+
+
 def read_terms(
     form: ufl.Form, sign: int, unknown: Expr, solution: fem.Function, affine: bool
 ) -> Iterator[Term]:
     """The terms of ``sign * form``, with ``solution`` in the place of ``unknown``."""
     form = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
-    pieces = [(integral, tag) for integral in form.integrals() for tag in _subdomains(integral)]
+    pieces = [(integral, tag) for integral in form.integrals() for tag in subdomains_of(integral)]
     # FFCx gives one rule to the integrals with the same measure: that of the highest degree.
     degrees: dict[Any, int] = {}
     for integral, tag in pieces:
@@ -201,7 +216,8 @@ def _vanishing(function: Expr) -> dict[Expr, Expr]:
     return {part: ufl.zero(*part.ufl_shape) for part in (function, gradient, ufl.grad(gradient))}
 
 
-def _subdomains(integral: ufl.Integral) -> list[int | None]:
+def subdomains_of(integral: ufl.Integral) -> list[int | None]:
+    """The tags that an integral is confined to, with ``None`` for everywhere."""
     tags = integral.subdomain_id()
     tags = tags if isinstance(tags, tuple) else (tags,)
     return [None if tag in EVERYWHERE else int(tag) for tag in tags]

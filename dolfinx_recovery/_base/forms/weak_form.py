@@ -5,7 +5,6 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -20,16 +19,14 @@ from dolfinx_recovery._base.collective import reduce, together, total
 from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero, polynomial_degree
 from dolfinx_recovery._base.forms import validation
+from dolfinx_recovery._base.forms.cell_map import CellMap
 from dolfinx_recovery._base.forms.regions import RegionSampler, find_regions, tagged_facets
 from dolfinx_recovery._base.forms.supports import Supports
-from dolfinx_recovery._base.forms.terms import Integrand, Term, read_terms
+from dolfinx_recovery._base.forms.terms import Integrand, Term, contract, read_terms
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo
-
-CURVED = "The mesh has curved cells, and the distance to the true domain is not bounded."
-WARPED = "The mesh has hexahedra whose faces are not flat."
 
 
 @dataclasses.dataclass
@@ -39,12 +36,10 @@ class Findings:
     Attributes:
         residual: At each owned dof, with the form's own quadrature.
         whole: Whether that is so, or else its entries only show whether it vanishes.
-        cells: The `CellCoefficients`.
     """
 
     residual: np.ndarray = dataclasses.field(default_factory=lambda: np.zeros(0))
     whole: bool = True
-    cells: Any = None
 
 
 class WeakForm:
@@ -58,7 +53,7 @@ class WeakForm:
         sign: The Constant, 1 or -1, by which the user's form has been multiplied.
         cell_regions: The owned cells, split by the terms that apply.
         facet_regions: The same for the natural facets.
-        reasons: What in the form's structure, the mesh or the conditions stands in the way of a
+        reasons: What in the form's structure or the conditions stands in the way of a
             guarantee, as of the last `update`.
         boundary_gap: What `Supports.gap` found at the last `update`.
         findings: Left here by the last equilibration.
@@ -78,6 +73,7 @@ class WeakForm:
         self._uh, self.space, self.mesh = uh, uh.function_space, uh.function_space.mesh
         self.degree = self.space.ufl_element().degree
         self.geometry = Geometry(self.mesh)
+        self.cell_map = CellMap(self.mesh, self.geometry)
         self.solution = real_function(self.space, "solution")
         self.solutions: tuple[fem.Function, ...] = (self.solution,)
         self.sign = fem.Constant(self.mesh, np.float64(1))
@@ -102,7 +98,6 @@ class WeakForm:
         self.supports: Supports = bcs
         self._find_regions()
         reasons = [reason for term in self.terms for reason in term.reasons]
-        reasons += [CURVED] if self.geometry.curved else [WARPED] if self.geometry.warped else []
         self.reasons = self._lasting = (*dict.fromkeys(reasons), *self.supports.reasons)
         self.boundary_gap: np.ndarray | None = None
         self.findings = Findings()
@@ -177,7 +172,7 @@ class WeakForm:
             return 0.0
         for region in self.cell_regions:
             flux = region.integrand.change(self.solution)[0]
-            if is_zero(density := _product(flux, ufl.grad(self.solution))):
+            if is_zero(density := contract(flux, ufl.grad(self.solution))):
                 continue
             degree = self.degree_of(density)
             degree = degree if degree < np.inf else 2 * self.degree + 1
@@ -187,20 +182,7 @@ class WeakForm:
         return math.sqrt(abs(total(self.comm, energy)))
 
     def residual(self, v: Expr) -> fem.Form:
-        """``F(uh; v)``, with exact quadrature for polynomial data."""
-        return self.integrate(lambda t: _product(t.flux, ufl.grad(v)) - _product(t.load, v), v)
-
-    def energy(self, w: Expr, v: Expr) -> fem.Form:
-        """The energy product of two functions, with exact quadrature for polynomial data."""
-
-        def product(term: Integrand) -> Expr:
-            flux, reaction = term.change(w)
-            return _product(flux, ufl.grad(v)) + _product(reaction, v)
-
-        return self.integrate(product, v)
-
-    def integrate(self, integrand: Callable[[Integrand], Expr], v: Expr) -> fem.Form:
-        """Compile the sum over all regions of an expression of each, given its test function.
+        """``F(uh; v)``, with exact quadrature for polynomial data.
 
         Each region is one tag with one integral, since DOLFINx takes one set of tags for each
         measure, and 0.9 mixes up the kernels of a tag that is in several groups.
@@ -209,7 +191,7 @@ class WeakForm:
         for name, regions in (("dx", self.cell_regions), ("ds", self.facet_regions)):
             entities = [(tag, region.entities()) for tag, region in enumerate(regions)]
             for tag, region in enumerate(regions):
-                if is_zero(expression := integrand(region.integrand)):
+                if is_zero(expression := region.integrand.tested(v)):
                     continue
                 degree = self.degree_of(expand_derivatives(expression))
                 if not (degree < np.inf and self.geometry.affine):
@@ -226,8 +208,10 @@ class WeakForm:
         ]
 
     def _find_regions(self) -> None:
-        self.cell_regions = find_regions(self.halo, self.terms)
-        self.facet_regions = find_regions(self.halo, self.terms, self.supports.natural)
+        self.cell_regions = find_regions(self.cell_map, self.halo, self.terms)
+        self.facet_regions = find_regions(
+            self.cell_map, self.halo, self.terms, self.supports.natural
+        )
         self._rows: list[WeakForm] = []
         if self.terms[0].integrand.load.ufl_shape:
             self._rows = [self._row(i) for i in range(len(self.supports.components))]
@@ -238,12 +222,6 @@ class WeakForm:
         row.supports, row.findings = self.supports.components[i], Findings()
         row._find_regions()
         return row
-
-
-def _product(first: Expr, second: Expr) -> Expr:
-    """The sum over all components, without the conjugate that ``ufl.inner`` takes."""
-    axes = ufl.indices(len(first.ufl_shape))
-    return first[axes] * second[axes] if axes else first * second
 
 
 def _spaces_in(equation: Any) -> list[Any]:

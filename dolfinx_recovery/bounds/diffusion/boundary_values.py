@@ -1,8 +1,9 @@
 """The energy of an extension of the error in the Dirichlet values."""
 
+import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -10,20 +11,43 @@ import basix
 import numpy as np
 import ufl
 from basix import CellType
+from ufl import classes
 from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.domain import extract_domains
 
 from dolfinx_recovery._base.checks import describe
-from dolfinx_recovery._base.collective import anywhere
+from dolfinx_recovery._base.collective import anywhere, reduce, total
+from dolfinx_recovery._base.enclosure.projections import Aim
+from dolfinx_recovery._base.enclosure.taylor_models import Enclosure
 from dolfinx_recovery._base.expressions.sampling import Sampler
-from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero
+from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero, substitute
 from dolfinx_recovery._base.forms.coefficients import reference_tensor
+from dolfinx_recovery._base.forms.projection import enclosure_on
 from dolfinx_recovery._base.forms.regions import Region, RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.patches import pairs_where
+from dolfinx_recovery._base.mesh.places import place_of
+from dolfinx_recovery.bounds.diffusion.boundary_remainder import Remainder
+from dolfinx_recovery.bounds.family import Energies
+
+JUMP = "dirichlet_data jumps near {}, which takes infinite energy, or cannot be shown not to."
+ROUGH = "The energy that dirichlet_data takes cannot be enclosed near {}."
 
 _HIGHEST = 12
+_CONTINUOUS = 1e-7  # of the data's range: tolerances in the conditions of conditionals leave such
+_EXTRA = 4  # the degree to which a coefficient that is no polynomial is integrated exactly
+
+
+class _Part(NamedTuple):
+    """The coefficients on the cells or facets of a region that the extension reaches."""
+
+    region: Region
+    sampler: RegionSampler
+    enclosure: Enclosure | None
+    weights: np.ndarray
+    basis: np.ndarray
 
 
 def check_dirichlet_data(data: Any, form: WeakForm) -> Expr:
@@ -44,13 +68,14 @@ def check_dirichlet_data(data: Any, form: WeakForm) -> Expr:
 class Extension:
     """A continuous function with given values on the Dirichlet facets, zero one cell further in.
 
-    Data that is no polynomial is interpolated to a high degree. All is collective.
+    Data that is no polynomial is interpolated to a high degree, and what that leaves is enclosed.
+    All is collective.
     """
 
     def __init__(self, form: WeakForm, values: Expr) -> None:
         self._form, cell = form, form.geometry.cell_type
         degree = form.degree_of(values)
-        if degree > _HIGHEST:
+        if interpolated := degree > _HIGHEST:
             high = 2 * form.degree + 6 if form.geometry.dim == 2 else form.degree + 5
             degree = high if degree == math.inf else _HIGHEST
         self._element = reference.lagrange(cell, max(int(degree), 1))
@@ -59,11 +84,44 @@ class Extension:
         self._rows = np.full(form.halo.owned, -1)
         self._rows[self._cells] = np.arange(len(self._cells))
         regions = (*form.cell_regions, *form.facet_regions)
+        data = substitute(values, {form.solution: ufl.zero(*form.solution.ufl_shape)})
+        self._data, self._remainder = Sampler(form.mesh, data, self._element.points), None
+        self._cellwise = _is_cellwise(data)
+        if interpolated:
+            self._remainder = Remainder(form, data, self._element, self._cells, self._given)
         self._parts = [part for region in regions if (part := self._prepare(region))]
 
-    def energies(self) -> np.ndarray:
-        """The squared energy norm on each owned cell."""
-        dofs = self._sampler(self._cells)[:, :, 0]
+    def energies(self, aim: Aim) -> Energies:
+        """For the present values, with an enclosure that is as tight as the aim asks."""
+        form, dofs = self._form, self._extended(self._sampler)
+        computed, added, ceilings = np.zeros((3, form.halo.owned))
+        films = np.zeros((len(self._cells), self._given[-2].shape[1]))
+        for part in self._parts:
+            self._integrate(part, dofs, computed, added, ceilings, films)
+        jumps = np.zeros(form.halo.owned)
+        if self._remainder is not None or self._cellwise:
+            data = self._extended(self._data)
+            jumps[self._cells] = self._jumps(data)
+        with np.errstate(invalid="ignore", over="ignore"):
+            if self._remainder is not None:
+                size = math.hypot(aim.size, math.sqrt(total(form.comm, computed)))
+                weights = ceilings[self._cells]
+                inside, sides = self._remainder.squares(data, weights, aim._replace(size=size))
+                rest = weights * inside + np.sum(films * sides, axis=1)
+                known = (computed + added)[self._cells]
+                added[self._cells] += rest + 2 * np.sqrt(known * rest)
+        rough = ~np.isfinite(added)
+        added[rough] = 0
+        for text, where in ((JUMP, jumps), (ROUGH, rough)):
+            if anywhere(form.comm, where):
+                return Energies(
+                    computed + added, added.sum(), (text.format(place_of(form.mesh, where)),)
+                )
+        return Energies(computed + added, added.sum())
+
+    def _extended(self, sampler: Sampler) -> np.ndarray:
+        """The dofs on each cell that touches a Dirichlet facet."""
+        dofs = sampler(self._cells)[:, :, 0]
         for dim, entity, inner, outer, matrix in _harmonic_extensions(
             self._element.cell_type, self._element.degree
         ):
@@ -71,20 +129,71 @@ class Extension:
             dofs[free, inner] = dofs[free, outer] @ matrix
         if anywhere(self._form.comm, not np.isfinite(dofs).all()):
             raise ValueError("dirichlet_data is NaN or infinite on a Dirichlet facet: check it.")
+        return dofs
 
-        squares, (i, j) = np.zeros(self._form.halo.owned), np.tril_indices(self._form.geometry.dim)
-        for region, sampler, weights, basis in self._parts:
-            for rows, values in sampler.chunks():
-                if region.facets is None:
-                    cells, fields = rows, dofs[self._rows[rows]] @ basis
-                    slopes = fields[1:][i] * fields[1:][j] * (1 + (i != j))[:, None, None]
-                    density = np.einsum("cqs,scq->cq", values[:, :, 1:], slopes)
-                    density += values[:, :, 0] * fields[0] ** 2
-                else:
-                    cells, side = region.facets[0][rows], region.facets[1][rows[0]]
-                    density = values[:, :, 0] * (dofs[self._rows[cells]] @ basis[side]) ** 2
-                np.add.at(squares, cells, np.abs(density @ weights))
-        return squares
+    def _integrate(
+        self,
+        part: _Part,
+        dofs: np.ndarray,
+        computed: np.ndarray,
+        added: np.ndarray,
+        ceilings: np.ndarray,
+        films: np.ndarray,
+    ) -> None:
+        """Add a part's energies, what they may lack, and upper bounds of its coefficients."""
+        region, (i, j) = part.region, np.tril_indices(self._form.geometry.dim)
+        on_cells = region.facets is None
+        bounds = np.zeros((len(region.rows), 1 + on_cells * len(i), 3))
+        for at, found in part.enclosure.on_entities([_EXTRA]) if part.enclosure else ():
+            bounds[at] = found
+        # A symmetric matrix lies below the diagonal one with the sums of its rows' sizes.
+        to_rows = np.eye(1 + on_cells * self._form.geometry.dim)
+        if on_cells:
+            to_rows = np.vstack([to_rows[:1], np.maximum(to_rows[1 + i], to_rows[1 + j])])
+        with np.errstate(invalid="ignore"):
+            sizes, wobbles = np.abs(bounds[..., :2]).max(axis=2) @ to_rows, bounds[..., 2] @ to_rows
+        for rows, values in part.sampler.chunks():
+            at = np.searchsorted(region.rows, rows)
+            if region.facets is None:
+                cells, fields = rows, dofs[self._rows[rows]] @ part.basis
+                slopes = fields[1:][i] * fields[1:][j] * (1 + (i != j))[:, None, None]
+                density = np.einsum("cqs,scq->cq", values[:, :, 1:], slopes)
+                ceilings[cells] = sizes[at].max(axis=1)
+            else:
+                cells, side = region.facets[0][rows], region.facets[1][rows[0]]
+                fields, density = (dofs[self._rows[cells]] @ part.basis[side])[None], 0
+                films[self._rows[cells], side] = sizes[at, 0]
+            np.add.at(
+                computed, cells, np.abs((density + values[:, :, 0] * fields[0] ** 2) @ part.weights)
+            )
+            if part.enclosure is not None:
+                with np.errstate(invalid="ignore"):
+                    np.add.at(
+                        added, cells, 2 * np.sum(wobbles[at].T * (fields**2 @ part.weights), 0)
+                    )
+
+    def _jumps(self, dofs: np.ndarray) -> np.ndarray:
+        """For each cell, the jumps that the data may have, in it or towards its neighbours."""
+        form, element = self._form, self._element
+        jumps = np.zeros(len(dofs)) if self._remainder is None else self._remainder.jumps(dofs)
+        for dim in range(form.geometry.dim - 1) if self._cellwise else ():
+            entities, (cells, sides) = form.halo.entities(dim), pairs_where(self._given[dim])
+            numbers = entities.cells[self._cells[cells], sides]
+            # Sorted, since cells differ in the direction of an edge.
+            values = np.sort(
+                dofs[cells[:, None], np.array(element.entity_closure_dofs[dim])[sides]]
+            )
+            highest = np.full((entities.count, values.shape[1]), -np.inf)
+            np.maximum.at(highest, numbers, values)
+            entities.star.share(highest, MPI.MAX)
+            np.maximum.at(jumps, cells, (highest[numbers] - values).max(axis=1, initial=0))
+        cells, sides = pairs_where(self._given[-2])
+        values = dofs[cells[:, None], np.array(element.entity_closure_dofs[-2])[sides]]
+        ends = reduce(
+            form.comm, [values.max(initial=-np.inf), -values.min(initial=np.inf)], MPI.MAX
+        )
+        noise = _CONTINUOUS * ends.sum() + 1e-13 * np.abs(ends).max() if ends[0] > -np.inf else 0
+        return np.where(jumps > noise, jumps, 0)
 
     def _find_cells(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """The cells that touch a Dirichlet facet, and which of their entities lie in one."""
@@ -104,17 +213,16 @@ class Extension:
             given.append(marks[entities.cells[touching]] > 0)
         return touching, [*given, np.zeros((len(touching), 1), dtype=bool)]
 
-    def _prepare(
-        self, region: Region
-    ) -> tuple[Region, RegionSampler, np.ndarray, np.ndarray] | None:
+    def _prepare(self, region: Region) -> _Part | None:
         form, integrand, element = self._form, region.integrand, self._element
         if region.facets is not None and is_zero(integrand.reaction):
             return None
         degree = max(form.degree_of(integrand.diffusion), form.degree_of(integrand.reaction))
-        extra = degree if degree < math.inf and form.geometry.affine else 4
+        exact = degree < math.inf and form.geometry.affine
+        extra = degree if exact else _EXTRA
         rule = reference.quadrature(region.cell_type, 2 * element.degree + int(extra))
         cells = region.rows if region.facets is None else region.facets[0][region.rows]
-        near = Region(region.mesh, region.terms, region.rows[self._rows[cells] >= 0], region.facets)
+        near = dataclasses.replace(region, rows=region.rows[self._rows[cells] >= 0])
         if region.facets is None:
             values = ufl.as_vector([integrand.reaction, *reference_tensor(form, region)])
             basis = element.tabulate(1, rule.points)[..., 0]
@@ -125,7 +233,26 @@ class Extension:
             )
             basis = np.array([element.tabulate(0, x)[0, :, :, 0] for x in points])
         sampler = RegionSampler(near, values, rule.points, density=True)
-        return near, sampler, rule.weights, basis.transpose(0, 2, 1)
+        enclosed = not exact or self._remainder is not None
+        enclosure = enclosure_on(form, near, values, density=True) if enclosed else None
+        return _Part(near, sampler, enclosure, rule.weights, basis.transpose(0, 2, 1))
+
+
+def _is_cellwise(data: Expr) -> bool:
+    """Whether the data has parts that may differ between the two sides of a facet."""
+    return any(
+        isinstance(node, classes.Grad)
+        or (
+            isinstance(node, classes.GeometricQuantity)
+            and not isinstance(node, classes.SpatialCoordinate)
+        )
+        or (isinstance(node, classes.Coefficient) and not _is_continuous(node.ufl_element()))
+        for node in unique_pre_traversal(data)
+    )
+
+
+def _is_continuous(element: Any) -> bool:
+    return not element.is_mixed and element.sobolev_space <= ufl.H1
 
 
 @functools.cache

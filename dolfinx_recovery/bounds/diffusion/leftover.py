@@ -1,6 +1,5 @@
 """What ``uh`` leaves of its discrete equations, and what that says of how it was found."""
 
-import dataclasses
 import functools
 import math
 from typing import Any
@@ -10,7 +9,7 @@ from mpi4py import MPI
 import basix
 import numpy as np
 
-from dolfinx_recovery._base.collective import anywhere, largest, reduce, total, warn
+from dolfinx_recovery._base.collective import anywhere, largest, reduce, total
 from dolfinx_recovery._base.conditions.stray_loads import SIGNIFICANT, StrayLoad, find_stray_load
 from dolfinx_recovery._base.conditions.surfaces import facet_dofs, shared_mask
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
@@ -21,12 +20,7 @@ from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.pieces import FloatingPieces
 from dolfinx_recovery._base.solvers.cell_system import CellBasis, CellSystem
 from dolfinx_recovery._base.solvers.cg import Stop
-from dolfinx_recovery.bounds.upper_bound import Bounds
 
-ALGEBRAIC = (
-    "most of the error is algebraic: uh is far from solving the equation with these bcs. Pass all "
-    "the Dirichlet conditions, or tighten the solver's tolerance."
-)
 _SLIGHT = 0.01  # of the solution's size: a gap that counts as error, whatever caused it
 
 
@@ -37,9 +31,8 @@ class Leftover:
         matters: Whether it is more than rounding.
     """
 
-    def __init__(self, form: WeakForm) -> None:
+    def __init__(self, form: WeakForm, cells: CellCoefficients) -> None:
         found, form.findings = form.findings, Findings()
-        cells: CellCoefficients = found.cells
         self._form, self._cells, self._comm = form, cells, form.comm
         self._free = ~form.supports.constrained[: len(found.residual)]
         self._residual = residual = found.residual * self._free
@@ -151,25 +144,6 @@ class Leftover:
             )
         star.reverse(diagonal)
         return np.maximum(diagonal[: star.roots], 1e-200)
-
-
-def inspect(form: WeakForm, bounds: Bounds) -> Bounds:
-    """The bounds that were just found, with all that the residual adds to them. Collective.
-
-    Warns if half of the bound or more is algebraic.
-    """
-    leftover, upper = Leftover(form), math.sqrt(total(form.comm, bounds.squares))
-    algebraic = max(bounds.parts["algebraic"], min(leftover.absorbed_error(upper / 50), upper))
-    if algebraic >= upper / 2 and (leftover.matters or not bounds.reasons):
-        if algebraic > 1e-9 * (bounds.energy_scale + form.gradient_norm()):
-            warn(ALGEBRAIC)
-    reasons = bounds.reasons or leftover.reasons(algebraic / upper if upper > 0 else 0)
-    return dataclasses.replace(
-        bounds,
-        parts=bounds.parts | {"algebraic": algebraic},
-        reasons=reasons,
-        lower=None if reasons else bounds.lower,
-    )
 
 
 @functools.cache

@@ -88,25 +88,25 @@ def test_bound_is_sharp_on_distorted_quadrilaterals(degree):
     assert 1 <= bound(problem).total / problem.error() <= 1.1
 
 
-@pytest.mark.parametrize(
-    ("cell", "position", "reason"),
-    [("quadrilateral", [0.2, 0.2], "not convex"), ("hexahedron", [0.5, 0.55, 0.5], "not flat")],
-)
-def test_dented_boxes_are_not_guaranteed(cell, position, reason):
-    points, cells = meshes.grid(cell, 2)
-    points[len(points) // 2] = position
+def test_dented_quadrilateral_is_not_guaranteed():
+    points, cells = meshes.grid("quadrilateral", 2)
+    points[len(points) // 2] = 0.2, 0.2
     problem = Diffusion(meshes.build(points, cells), f=1)
     estimate = guaranteed_estimate(problem.equation, problem.solve(), problem.bcs)
     assert not estimate.guaranteed
-    assert reason in estimate.reasons[0]
+    assert "not convex" in estimate.reasons[0]
 
 
-def test_curved_cells_give_a_useful_estimate():
+def test_bound_is_sharp_on_warped_hexahedra():
+    grid = meshes.distorted(*meshes.grid("hexahedron", 6), 0.2 / 6, np.random.default_rng(0))
+    problem = Manufactured(meshes.build(*grid), 1, sines)
+    assert 1 <= bound(problem).total / problem.error() <= 1.15
+
+
+def test_bound_is_sharp_on_curved_cells():
     problem = Manufactured(meshes.disc(3), 2, lambda x: (1 - dot(x, x)) * ufl.sin(2 * x[0] + x[1]))
-    estimate = guaranteed_estimate(*problem.arguments)
-    assert not estimate.guaranteed
-    assert "curved" in estimate.reasons[0]
-    assert estimate.total == pytest.approx(problem.error(), rel=0.15)
+    estimate, error = bound(problem, dirichlet_data=problem.exact, lower=True), problem.error()
+    assert 0.9 * error <= estimate.lower <= error <= estimate.total <= 1.1 * error
 
 
 def test_straight_cells_of_degree_two_are_guaranteed():

@@ -1,0 +1,96 @@
+"""Integrals over a form's regions, each with a bound on its error."""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import basix
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives
+
+from dolfinx_recovery._base.collective import reduce, total
+from dolfinx_recovery._base.enclosure.projections import Aim
+from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero
+from dolfinx_recovery._base.forms.projection import Part, Projected, Projections, density_degree
+from dolfinx_recovery._base.forms.regions import Region
+from dolfinx_recovery._base.forms.terms import Integrand
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.mesh.places import place_of
+
+
+class Enclosed(NamedTuple):
+    """A number that is within ``error`` of ``value``.
+
+    Attributes:
+        shares: The part of the error that is due to each owned cell.
+        place: Where the integrand could not be enclosed, if anywhere. The error leaves that out.
+    """
+
+    value: float
+    error: float
+    shares: np.ndarray
+    place: str | None
+
+
+class Integral:
+    """The sum of the integrals of expressions over regions. Making and using one is collective.
+
+    Args:
+        form: The form whose mesh the regions are on.
+        integrands: Each region with its expression, whose derivatives have been expanded.
+        degree: The least degree of quadrature where that is no polynomial.
+    """
+
+    def __init__(
+        self, form: WeakForm, integrands: Iterable[tuple[Region, Expr]], degree: int
+    ) -> None:
+        self._form, self._parts = form, []
+        for region, expression in integrands:
+            if is_zero(expression):
+                continue
+            rule = region.rule(density_degree(form, region, expression), degree)
+            rows = form.halo.owned if region.facets is None else len(region.facets[0])
+            part = Projections(form, [Part(region, expression, rule)], 0, (rows, 1), norms=False)
+            self._parts.append((region, part))
+
+    def enclose(self, tolerance: Callable[[float], float]) -> Enclosed:
+        """For the present values, given a function from the integral to an error that will do."""
+        found = [part.project() for _, part in self._parts]
+        result = self._add_up(found)
+        wanted = tolerance(result.value)
+        if result.place is None and result.error <= wanted:
+            return result
+        aim = Aim(max(wanted, 1e-9 * result.error), 1 / len(found))
+        pairs = zip(self._parts, found, strict=True)
+        return self._add_up([part.refine(projected, aim) for (_, part), projected in pairs])
+
+    def _add_up(self, found: list[Projected]) -> Enclosed:
+        form, value = self._form, 0.0
+        shares, unbounded = np.zeros((2, form.halo.owned))
+        for (region, _), projected in zip(self._parts, found, strict=True):
+            projected, rows = projected.bounded()
+            cells = np.arange(len(shares)) if region.facets is None else region.facets[0]
+            value += math.sqrt(basix.cell.volume(region.cell_type)) * projected.modes.sum()
+            unbounded[cells[rows]] = 1
+            if projected.missed is not None:
+                np.add.at(shares, cells, projected.missed.means)
+        value, error = reduce(form.comm, [value, shares.sum()]).tolist()
+        place = place_of(form.mesh, unbounded) if total(form.comm, unbounded) else None
+        return Enclosed(value, error, shares, place)
+
+
+def residual_at(form: WeakForm, w: fem.Function) -> Integral:
+    """``F(uh; w)``."""
+    return _over_regions(form, lambda term: term.tested(w), w)
+
+
+def energy_of(form: WeakForm, w: fem.Function) -> Integral:
+    """The square of the energy norm of ``w``."""
+    return _over_regions(form, lambda term: term.energy(w), w)
+
+
+def _over_regions(form: WeakForm, of: Callable[[Integrand], Expr], w: fem.Function) -> Integral:
+    regions = (*form.cell_regions, *form.facet_regions)
+    integrands = [(region, expand_derivatives(of(region.integrand))) for region in regions]
+    return Integral(form, integrands, form.fallback_degree + w.ufl_element().degree - form.degree)

@@ -1,0 +1,120 @@
+"""Bound the residual of a reaction-diffusion equation, from an equilibrated flux and the data."""
+
+import functools
+import math
+
+import numpy as np
+from basix import CellType
+from dolfinx import fem
+
+from dolfinx_recovery._base.collective import anywhere, reduce, total
+from dolfinx_recovery._base.enclosure.projections import Aim
+from dolfinx_recovery._base.expressions.symbolic import Expr
+from dolfinx_recovery._base.forms.coefficients import CellCoefficients
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.mesh.places import place_of
+from dolfinx_recovery._base.solvers.cell_system import CellBasis
+from dolfinx_recovery.bounds.cell_means import CHEAP, Means, added_linearly
+from dolfinx_recovery.bounds.diffusion.boundary_values import Extension
+from dolfinx_recovery.bounds.diffusion.cell_terms import Terms
+from dolfinx_recovery.bounds.diffusion.leftover import Leftover
+from dolfinx_recovery.bounds.diffusion.loads import EnclosedLoads
+from dolfinx_recovery.bounds.diffusion.solution_size import solution_size
+from dolfinx_recovery.bounds.family import ErrorSystem, ResidualBound
+from dolfinx_recovery.equilibration.equilibrator import Equilibrated, Equilibration
+from dolfinx_recovery.equilibration.flux_element import gradients
+
+UNBOUNDED_FLUX = (
+    "The diffusion coefficient, or what else multiplies grad(v), cannot be enclosed near {}."
+)
+
+
+class DiffusionFamily:
+    """The `Family` of scalar equations with Lagrange elements."""
+
+    def __init__(self, form: WeakForm, space: str, iterations: int | None) -> None:
+        self._form, self._equilibration = form, Equilibration(form, space, iterations)
+        self._cells: CellCoefficients  # as of the last equilibration
+
+    def bound_residual(self, share: float) -> ResidualBound:
+        """Steps 2 to 6 of the proof."""
+        form, comm, equilibration = self._form, self._form.comm, self._equilibration
+        loads = EnclosedLoads(equilibration, equilibration.run(for_bound=True), share)
+        result, terms, self._cells = loads.result, loads.terms, loads.result.cells
+        algebraic, flux = reduce(comm, [terms.unbalanced, terms.flux @ terms.flux])
+        if algebraic > CHEAP**2 * flux:  # bubbles cost less than Poincaré's inequality
+            equilibration.cancel(result)
+            terms = Terms(equilibration, result)
+            algebraic = max(total(comm, terms.flux @ terms.flux) - flux, 0)
+
+        means = self._means(result, terms.means)
+        rest = math.sqrt(total(comm, terms.squares()))
+        cheap = means.bound_cheaply(rest)
+        if cheap is None:
+            terms.carry(outflows := means.carry_away(absorbing=True))
+        algebraic += outflows.energy if cheap is None else total(comm, cheap[0])
+        reasons = (*result.cells.reasons, *loads.reasons)
+        if not reasons and anywhere(comm, unbounded := terms.enclose_flux(Aim(rest, share))):
+            reasons = (UNBOUNDED_FLUX.format(place_of(form.mesh, unbounded)),)
+        squares = terms.squares()
+        if cheap is not None:
+            squares = added_linearly(comm, squares, cheap[0]) if cheap[1] else squares + cheap[0]
+        missed = loads.missed + total(comm, terms.flux_slack)
+        if terms.unknown_means is not None:
+            unknown = means.bound_unknown(terms.unknown_means, Aim(rest, share))
+            squares, missed = added_linearly(comm, squares, unknown), missed + total(comm, unknown)
+        unseen = loads.unseen_share(terms.means) * algebraic
+        parts = terms.parts() | {"algebraic": algebraic - unseen, "quadrature": missed + unseen}
+        reasons = (*reasons, *dict.fromkeys(means.reasons))
+        return ResidualBound(squares, parts, reasons, result.flux, means.energy_scale)
+
+    def balanced_flux(self) -> fem.Function:
+        """A flux that balances the loads as the form integrates them, whatever the solution."""
+        equilibration = self._equilibration
+        result = equilibration.run(for_bound=False)
+        flux, self._cells = result.flux, result.cells
+        means = self._means(
+            result, equilibration.norms.measure(flux, result.data, result.cells).means
+        )
+        equilibration.cancel(result)
+        if not means.are_rounding(means.values):
+            equilibration.carry(flux, means.carry_away(absorbing=False).through)
+        return flux
+
+    def extension(self, values: Expr) -> Extension:
+        """Step 1 of the proof."""
+        return Extension(self._form, values)
+
+    def error_system(self) -> ErrorSystem:
+        """The form's matrix with the coefficients' means, and without its Robin term."""
+        form, cells = self._form, self._cells
+        held, metric = form.supports.dirichlet.copy(), cells.tensor
+        if cells.robin is not None:  # a large one holds the error as a Dirichlet condition does
+            natural = form.supports.natural
+            held[natural] |= cells.robin.mean * cells.reach[natural[0]] ** 2 > 20 * form.degree**2
+        if cells.reaction is not None:
+            coupling = np.zeros((len(held), form.geometry.dim))
+            metric = np.column_stack([metric, coupling, cells.reaction.mean])
+        basis = _basis(form.geometry.cell_type, form.degree + 1, cells.reaction is not None)
+        return ErrorSystem(basis, metric, [held])
+
+    def solution_size(self) -> float:
+        """The norm of ``a^(1/2) grad(uh)``."""
+        return solution_size(self._form, self._cells)
+
+    def diagnosis(self) -> Leftover:
+        """What the last equilibration found of the discrete residual."""
+        return Leftover(self._form, vars(self).pop("_cells"))  # nothing else needs their memory
+
+    def _means(self, result: Equilibrated, values: np.ndarray) -> Means:
+        tables, facets = self._equilibration.tables, self._equilibration.facets
+        return Means(self._form, tables, facets, result.cells, result.data, values)
+
+
+@functools.cache
+def _basis(cell: CellType, degree: int, with_values: bool) -> CellBasis:
+    element = reference.lagrange(cell, degree)
+    if not with_values:
+        return CellBasis(gradients(element, degree - reference.is_simplex(cell)))
+    return CellBasis(np.vstack([gradients(element, degree), reference.expand(element, degree)[0]]))

@@ -1,0 +1,108 @@
+"""What a family of equations supplies to a guaranteed bound. All else knows no equation."""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_recovery._base.enclosure.projections import Aim
+from dolfinx_recovery._base.expressions.symbolic import Expr
+from dolfinx_recovery._base.solvers.cell_system import CellBasis
+
+
+@dataclass(frozen=True)
+class ResidualBound:
+    """A bound on ``F(uh; v) / |||v|||``, for all ``v`` that vanish on the Dirichlet facets.
+
+    Attributes:
+        squares: The owned cells' shares of its square.
+        parts: The square of each contribution, over all ranks. There is an ``algebraic`` and a
+            ``quadrature`` one.
+        reasons: Why it is no bound, the form's own reasons included.
+        flux: The balanced flux.
+        energy_scale: The energy norm of a change to each dof by its own size.
+    """
+
+    squares: np.ndarray
+    parts: dict[str, float]
+    reasons: tuple[str, ...]
+    flux: fem.Function
+    energy_scale: float
+
+
+class Energies(NamedTuple):
+    """Bounds on a function's squared energy norm on each owned cell.
+
+    Attributes:
+        squares: The bounds.
+        slack: This rank's sum of their part that is for what quadrature may have missed.
+        reasons: Why they are no bounds.
+    """
+
+    squares: np.ndarray
+    slack: float = 0.0
+    reasons: tuple[str, ...] = ()
+
+
+class BoundaryExtension(Protocol):
+    """A function of finite energy with given values on the Dirichlet facets."""
+
+    def energies(self, aim: Aim) -> Energies:
+        """For the present values, enclosed as tightly as the aim asks."""
+
+
+class ErrorSystem(NamedTuple):
+    """A `CellSystem` in Lagrange's space of one degree more, which resembles the form's matrix.
+
+    Attributes:
+        basis: The fields of a cell's dofs.
+        metric: What weighs them on each owned cell.
+        held: For each component, the facets of each owned cell on which it is to be zero.
+    """
+
+    basis: CellBasis
+    metric: np.ndarray
+    held: list[np.ndarray]
+
+
+class Diagnosis(Protocol):
+    """What the discrete residual says of how ``uh`` was found.
+
+    Attributes:
+        matters: Whether that residual is more than rounding.
+    """
+
+    matters: bool
+
+    def absorbed_error(self, negligible: float) -> float:
+        """About the algebraic error that `ResidualBound.parts` does not show as such."""
+
+    def reasons(self, algebraic_share: float) -> tuple[str, ...]:
+        """The reason, if the solution is plainly that of another problem."""
+
+
+class Family(Protocol):
+    """The part of a bound that knows the equation. Making one, and each method, is collective.
+
+    One is made from a `WeakForm` and the caller's ``space`` and ``iterations``. Its methods see the
+    form's present values.
+    """
+
+    def bound_residual(self, share: float) -> ResidualBound:
+        """The bound. Each enclosure in it should add at most this share."""
+
+    def balanced_flux(self) -> fem.Function:
+        """A flux that balances the loads as the form integrates them."""
+
+    def extension(self, values: Expr) -> BoundaryExtension:
+        """An extension of an error in the Dirichlet values."""
+
+    def error_system(self) -> ErrorSystem:
+        """For the lower bound, after `bound_residual`."""
+
+    def solution_size(self) -> float:
+        """What `Estimate.relative` measures against, after `bound_residual`."""
+
+    def diagnosis(self) -> Diagnosis:
+        """Last, after `bound_residual` or `balanced_flux`. Refuses a ``uh`` that misses ``bcs``."""
