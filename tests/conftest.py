@@ -1,3 +1,5 @@
+import functools
+import importlib.metadata
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -9,6 +11,9 @@ from mpi4py import MPI
 
 import pytest
 from dolfinx.mesh import GhostMode
+
+# For each form, setuptools reads every package's metadata six times: a fifth of the compile time.
+importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
 
 @pytest.fixture(params=[GhostMode.none, GhostMode.shared_facet], ids=lambda mode: mode.name)
