@@ -6,7 +6,6 @@
 # $N^{-1/3}$ of linear elements in 3D.
 
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -14,7 +13,7 @@ import dolfinx
 import matplotlib.pyplot as plt
 import numpy as np
 
-from dolfinx_recovery import Diffusion, adapt, guaranteed_estimate, plot
+from dolfinx_recovery import Diffusion, adapt, guaranteed_estimate, plot, write
 
 comm = MPI.COMM_WORLD
 cube = dolfinx.mesh.create_box(comm, [(-1, -1, -1), (1, 1, 1)], (4, 4, 4))
@@ -45,22 +44,16 @@ if comm.rank == 0:
         print(f"{step.cells:>9} {step.total:>11.4e}")
     print(result)
 
-# Open `output/fichera.xdmf` in ParaView to see the solution and the indicators.
+# Open `output/fichera.pvd` in ParaView to see the solution and the indicators.
 
-with dolfinx.io.XDMFFile(comm, "output/fichera.xdmf", "w") as file:
-    file.write_mesh(result.mesh)
-    file.write_function(result.solution)
-    file.write_function(result.estimate.indicators)
+write("output/fichera.pvd", result.solution, result.estimate.indicators)
 
-# `plot` draws in 2D, but a flat set of facets is a 2D mesh: here the plane $z = 0$, which holds two
-# of the singular edges.
-
-plane = dolfinx.mesh.locate_entities(result.mesh, 2, lambda x: np.isclose(x[2], 0))
-section = dolfinx.mesh.create_submesh(result.mesh, 2, plane)[0]
-figure, axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")
-plot.mesh(section, axes[0])
-plot.convergence(result, axes[1])
+figure = plt.figure(figsize=(9, 4), layout="constrained")
+body, history = figure.add_subplot(1, 2, 1, projection="3d"), figure.add_subplot(1, 2, 2)
+plot.field(result.solution, body)
+plot.mesh(result.mesh, body)
+plot.convergence(result, history)
 if comm.rank == 0:
-    axes[0].set_title("the mesh at z = 0")
-    Path("output").mkdir(exist_ok=True)
+    body.view_init(25, 40)
+    body.collections[0].set(cmap="YlOrRd")
     figure.savefig("output/fichera.png")

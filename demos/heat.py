@@ -20,7 +20,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
 
-from dolfinx_recovery import adapt, guaranteed_estimate, plot
+from dolfinx_recovery import adapt, guaranteed_estimate, plot, write
 
 # ## The mesh and its tags
 
@@ -70,15 +70,11 @@ def solve(mesh, materials, surfaces):
 temperature, estimate = solve(mesh, materials, surfaces)
 
 # The bound is on the energy norm, $(\int k |\nabla e|^2 + \int_\text{air} h e^2)^{1/2}$. With it
-# come an indicator for each cell and a heat flux that conserves energy in each. ParaView reads no
-# Raviart-Thomas functions, so the flux goes into a DG space, which holds it exactly.
+# come an indicator for each cell and a heat flux that conserves energy in each.
 
-flux = fem.Function(fem.functionspace(mesh, ("DG", 3, (2,))), name="flux")
-flux.interpolate(estimate.flux)
-with dolfinx.io.VTKFile(comm, "output/heat.pvd", "w") as file:
-    file.write_function([flux, estimate.indicators])
+write("output/heat.pvd", temperature, estimate)
 if comm.rank == 0:
-    print(f"{estimate}\nThe flux and the indicators for ParaView are in output/heat.pvd\n")
+    print(f"{estimate}\nThe fields for ParaView are in output/heat.pvd\n")
 
 # ## To a tolerance
 #

@@ -21,6 +21,7 @@ from dolfinx_recovery.bounds import (
 )
 from dolfinx_recovery.estimate import Estimate, GoalEstimate
 from dolfinx_recovery.implicit import implicit_estimate
+from dolfinx_recovery.output import write
 from dolfinx_recovery.plates import Plate, plate_estimate, recover_deflection
 from dolfinx_recovery.problems import Diffusion, MixedDiffusion
 from dolfinx_recovery.recovery import (
@@ -60,4 +61,5 @@ __all__ = [
     "refine",
     "remesh",
     "solve_to_tolerance",
+    "write",
 ]

@@ -1,7 +1,8 @@
 """What every estimator returns."""
 
+import html
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from dolfinx import fem
@@ -38,12 +39,24 @@ class Estimate:
     rate: int | None = None
 
     def __repr__(self) -> str:
-        status = "guaranteed" if self.guaranteed else "not guaranteed"
-        share = "" if self.relative is None else f", or {_percent(self.relative)}"
-        lines = [f"{type(self).__name__}: {self._headline()}{share} ({status})"]
+        lines = [self._title()]
         lines += [f"  {name:<12} {value:.4e}" for name, value in self.parts.items()]
         lines += [f"  - {reason}" for reason in self.reasons]
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, f"{value:.4e}") for name, value in [("total", self.total), *self.parts.items()]
+        ]
+        reasons = "".join(f"<li>{html.escape(reason)}</li>" for reason in self.reasons)
+        return html_table(self._title(), ("part", "size"), rows) + (
+            reasons and f"<ul>{reasons}</ul>"
+        )
+
+    def _title(self) -> str:
+        status = "guaranteed" if self.guaranteed else "not guaranteed"
+        share = "" if self.relative is None else f" or {_percent(self.relative)}"
+        return f"{type(self).__name__}: {self._headline()}{share} ({status})"
 
     def _headline(self) -> str:
         lower = "" if self.lower is None else f"{self.lower:.4e} <= "
@@ -69,6 +82,16 @@ class GoalEstimate(Estimate):
 def relative_to(size: float, total: float) -> float | None:
     """`Estimate.relative`, given the size of the solution."""
     return float(total / size) if 0 < size < math.inf else None
+
+
+def html_table(title: str, heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """A table for a notebook, under a title."""
+
+    def row(tag: str, texts: Sequence[str]) -> str:
+        return f"<tr>{''.join(f'<{tag}>{html.escape(text)}</{tag}>' for text in texts)}</tr>"
+
+    body = "".join(row("td", texts) for texts in rows)
+    return f"<p><b>{html.escape(title)}</b></p><table>{row('th', heads)}{body}</table>"
 
 
 def _percent(share: float) -> str:

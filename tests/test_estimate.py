@@ -35,7 +35,7 @@ def test_an_estimate_reads_as_what_it_claims():
 )
 def test_the_relative_error_reads_as_a_percentage(relative, shown):
     bound = Estimate(total=0.25, indicators=None, guaranteed=True, relative=relative)
-    assert repr(bound) == f"Estimate: error <= 2.5000e-01, or {shown} (guaranteed)"
+    assert repr(bound) == f"Estimate: error <= 2.5000e-01 or {shown} (guaranteed)"
 
 
 @pytest.mark.parallel

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from dolfinx import fem
 from matplotlib import pyplot
+from mpl_toolkits.mplot3d import proj3d
 
 from dolfinx_recovery import Estimate, adapt, plot
-from support import entities, meshes
+from support import entities, meshes, shapes
 
 
 @pytest.fixture(autouse=True)
@@ -70,6 +71,44 @@ def test_curved_edges_are_drawn_curved():
     np.testing.assert_allclose(y[y < -1e-9], (x * (x - 1))[y < -1e-9])
 
 
+@pytest.mark.parametrize("projection", ["persp", "ortho"])
+@pytest.mark.parametrize(
+    "cell", [pytest.param("tetrahedron", marks=pytest.mark.parallel), "hexahedron"]
+)
+def test_a_cut_body_shows_the_faces_that_are_nearest_to_the_eye(cell, projection):
+    mesh = meshes.build(*meshes.grid(cell, 2), idle=1)
+    function = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)))
+    function.interpolate(lambda x: x[0] + 2 * x[1] ** 2 + x[2])
+
+    def cut(x):
+        return (x[0] < 0.5) | (x[1] > 0.5) | (x[2] < 0.5)
+
+    ax = plot.mesh(mesh, plot.field(function, cut=cut), cut=cut)
+    if ax is None:
+        return
+    (colours,) = ax.collections
+    assert [len(layer.polygons) for layer in colours.layers] == [
+        24 if cell == "hexahedron" else 48
+    ] * 2
+    ax.set_proj_type(projection)
+    ax.figure.canvas.draw()
+    picture = np.asarray(ax.figure.canvas.buffer_rgba())[::-1, :, :3] / 255
+    for x, y, z in [(0.6, 0.5, 0.85), (0.85, 0.1, 0.5), (0.1, 0, 0.35), (0.35, 0.6, 1)]:
+        column, row = ax.transData.transform(proj3d.proj_transform(x, y, z, ax.M)[:2]).astype(int)
+        expected, found = colours.to_rgba(x + 2 * y**2 + z)[:3], picture[row, column]
+        np.testing.assert_allclose(
+            found / found.sum(), np.divide(expected, sum(expected)), atol=0.02
+        )
+
+
+def test_curved_faces_are_drawn_curved():
+    mesh = shapes.raised(meshes.simplices(1, 1, 1), 2, lambda x: x + np.outer([0, 0, 1], x[0] ** 2))
+    x, _, z = plot.mesh(mesh).collections[0].layers[0].polygons.reshape(-1, 3).T
+    on_top = z > x**2 + 1 - 1e-12
+    assert len(np.unique(x[on_top].round(9))) == 9
+    np.testing.assert_allclose(z[on_top], 1 + x[on_top] ** 2)
+
+
 @pytest.mark.parallel
 def test_convergence_shows_the_slope():
     def solve(mesh):
@@ -86,7 +125,13 @@ def test_convergence_shows_the_slope():
 def test_errors_are_raised_on_all_ranks(monkeypatch):
     mesh = meshes.build(*meshes.simplices(2, 2))
     with pytest.raises(NotImplementedError, match="ParaView"):
-        plot.mesh(meshes.build(*meshes.simplices(2, 2, 2)))
+        plot.mesh(meshes.build(*meshes.simplices(8)))
+    with pytest.raises(TypeError, match="projection"):
+        plot.mesh(meshes.build(*meshes.simplices(2, 2, 2)), pyplot.subplots()[1])
+    with pytest.raises(ValueError, match="True or False"):
+        plot.mesh(mesh, cut=lambda x: x[0])
+    with pytest.raises(ValueError, match="keeps no cell"):
+        plot.mesh(mesh, cut=lambda x: x[0] > 2)
     with pytest.raises(TypeError, match="Function"):
         plot.field(mesh)
     with pytest.raises(TypeError, match="result of adapt"):

@@ -17,7 +17,7 @@ from dolfinx_recovery.adaptivity.refinement import Refinement, check_refinable
 from dolfinx_recovery.adaptivity.remeshing.cad import Source
 from dolfinx_recovery.adaptivity.snapping import Shape, Snap
 from dolfinx_recovery.adaptivity.steps import AT_MAX_CELLS, Cutting, Remeshing
-from dolfinx_recovery.estimate import Estimate
+from dolfinx_recovery.estimate import Estimate, html_table
 
 _PATIENCE = 4  # steps. A solution can be zero on a mesh that is too coarse to see the load
 
@@ -38,7 +38,7 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Adaptation:
-    """What `adapt` returns. Printed, it says why the loop stopped.
+    """What `adapt` and `solve_to_tolerance` return. Printed, it says why the loop stopped.
 
     Attributes:
         mesh: The last mesh that was solved on.
@@ -58,8 +58,21 @@ class Adaptation:
     _ending: str
 
     def __repr__(self) -> str:
+        return f"{self._title()}\n{self.estimate!r}"
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (str(number), f"{cells:,}", f"{total:.3e}", f"{seconds:.2f}")
+            for number, (cells, total, seconds) in enumerate(self.history, start=1)
+        ]
+        if len(rows) > 10:
+            rows[3:-6] = [("...",) * 4]
+        heads = ("step", "cells", "error", "seconds")
+        return html_table(self._title(), heads, rows) + self.estimate._repr_html_()
+
+    def _title(self) -> str:
         size = f"step {len(self.history)}, {self.history[-1].cells:,} cells"
-        return f"Adaptation: {self._ending} ({size})\n{self.estimate!r}"
+        return f"Adaptation: {self._ending} ({size})"
 
 
 def adapt(

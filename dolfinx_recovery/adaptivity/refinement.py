@@ -13,7 +13,8 @@ from dolfinx.mesh import CellType, Mesh, MeshTags
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import check_mesh, check_tags, communicator, describe
 from dolfinx_recovery._base.collective import anywhere, reduce, together
-from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
+from dolfinx_recovery._base.mesh.halo import cell_entities
+from dolfinx_recovery._base.mesh.periodicity import is_periodic
 from dolfinx_recovery.adaptivity.cutting import cut, is_curved, too_small
 from dolfinx_recovery.adaptivity.snapping import Shape, Snap
 from dolfinx_recovery.adaptivity.transfer import (
@@ -129,7 +130,7 @@ def check_adaptable(mesh: Any, tags: Any) -> None:
         for k, each in enumerate(tags):
             check_tags(each, mesh, f"the tags at position {k}")
     _check_same(mesh.comm, [len(tags)], "tags")
-    if _is_periodic(mesh):
+    if is_periodic(mesh):
         raise NotImplementedError(
             "the mesh is periodic: some cells share a vertex but not its coordinates, and new "
             "cells would stretch across the domain. Refine the plain mesh, then join its sides."
@@ -143,19 +144,6 @@ def check_functions(mesh: Mesh, functions: Any) -> None:
         for k, function in enumerate(functions):
             check_transferable(function, mesh, f"functions[{k}]")
     _check_same(mesh.comm, [len(functions)], "functions")
-
-
-def _is_periodic(mesh: Mesh) -> bool:
-    """Whether any vertex has other coordinates in one cell than in another. Collective."""
-    index_map, vertices = mesh.topology.index_map(0), cell_entities(mesh, 0)
-    if mesh.geometry.index_map().size_global == index_map.size_global:
-        return False
-    corners = mesh.geometry.x[compat.geometry_dofmap(mesh)[:, : vertices.shape[1]]]
-    x = np.zeros((index_map.size_local + index_map.num_ghosts, 3))
-    x[vertices] = corners
-    Halo(mesh, 0).ghosts(index_map).forward(x)
-    sizes = np.abs(corners - corners[:, :1]).max(axis=(1, 2))
-    return anywhere(mesh.comm, np.abs(x[vertices] - corners).max(axis=(1, 2)) > 1e-6 * sizes)
 
 
 def _cell_indices(mesh: Mesh, cells: Any) -> np.ndarray:

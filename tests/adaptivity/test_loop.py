@@ -1,4 +1,5 @@
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
@@ -54,6 +55,22 @@ def test_a_relative_tolerance_without_a_size_is_not_met_and_warns(mesh):
 
     with pytest.warns(UserWarning, match="relative_tolerance has no effect"):
         assert "no relative size" in repr(adapt(solve, mesh, relative_tolerance=2, max_steps=5))
+
+
+def test_a_notebook_gets_tables_of_the_steps_and_of_the_estimate(mesh):
+    def solve(mesh):
+        indicators = entities.cell_function(mesh, np.arange(entities.owned(mesh)) == 0)
+        return None, Estimate(
+            total=0.5, indicators=indicators, parts={"flux": 0.25}, reasons=("a < b",)
+        )
+
+    page = ElementTree.fromstring(f"<div>{adapt(solve, mesh, max_steps=12)._repr_html_()}</div>")
+    steps, parts = ([[cell.text for cell in row] for row in table] for table in page.iter("table"))
+    assert [row[0] for row in steps] == ["step", *"123", "...", *map(str, range(7, 13))]
+    assert steps[1][1:3] == ["8", "5.000e-01"]
+    assert parts[1:] == [["total", "5.0000e-01"], ["flux", "2.5000e-01"]]
+    assert ["max_steps" in title.text for title in page.iter("b")] == [True, False]
+    assert page.find("ul/li").text == "a < b"
 
 
 def test_loop_stops_where_double_precision_ends(mesh):
