@@ -7,6 +7,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
@@ -47,7 +48,8 @@ def same_mesh(one: Mesh, other: Mesh) -> bool:
 def lives_on(expression: Any, mesh: Mesh) -> bool:
     """Whether a UFL expression or form has no Function and no geometry of another mesh."""
     functions = [f for f in extract_coefficients(expression) if isinstance(f, fem.Function)]
-    domains = extract_domains(expression)
+    is_form = isinstance(expression, ufl.Form)
+    domains = expression.ufl_domains() if is_form else extract_domains(expression)
     return all(domain == mesh.ufl_domain() for domain in domains) and all(
         same_mesh(function.function_space.mesh, mesh) for function in functions
     )

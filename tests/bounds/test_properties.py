@@ -3,11 +3,19 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 
 from dolfinx_recovery import goal_estimate, guaranteed_estimate
 from support import meshes
-from support.random_problems import LOOSE, SEEDS, SHAPES, random_problem, spoil
+from support.random_problems import (
+    GOAL_METHODS,
+    LOOSE,
+    METHODS,
+    SEEDS,
+    SHAPES,
+    random_goal,
+    random_problem,
+    spoil,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:most of the error is algebraic")
 
@@ -23,19 +31,7 @@ def assert_enclosed(problem, seed, **options):
     assert np.linalg.norm(indicators) == pytest.approx(estimate.total, rel=1e-12)
 
 
-@pytest.mark.parametrize(
-    ("cell", "degree", "varying", "space"),
-    [
-        ("triangle", 1, False, "RT"),
-        ("triangle", 1, True, "BDM"),
-        ("triangle", 2, True, "RT"),
-        ("triangle", 4, False, "RT"),
-        ("tetrahedron", 1, True, "RT"),
-        ("tetrahedron", 2, False, "BDM"),
-        ("quadrilateral", 2, False, "RT"),
-        ("hexahedron", 1, False, "RT"),
-    ],
-)
+@pytest.mark.parametrize(("cell", "degree", "varying", "space"), METHODS)
 def test_error_lies_between_the_bounds(cell, degree, varying, space):
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
@@ -61,19 +57,12 @@ def test_bound_is_rounding_when_the_solution_is_in_the_space(cell, degree):
         )
 
 
-@pytest.mark.parametrize(
-    ("cell", "degree", "varying"),
-    [("triangle", 1, False), ("triangle", 2, True), ("tetrahedron", 1, False)],
-)
+@pytest.mark.parametrize(("cell", "degree", "varying"), GOAL_METHODS)
 def test_interval_holds_the_exact_value_of_a_goal(cell, degree, varying):
     for seed in SEEDS:
         rng = np.random.default_rng(seed)
         problem = random_problem(cell, degree, seed, varying=varying, homogeneous=True)
-        weights = fem.Constant(problem.mesh, rng.normal(size=2) * (rng.random(2) < 0.8) + 1e-3)
-        inside, outside = weights[0] * problem.unit[1], weights[1]
-        goal = inside * problem.uh * ufl.dx + outside * problem.uh * ufl.ds
-        exact = meshes.integrate(inside * problem.exact, 16)
-        exact += meshes.integrate(outside * problem.exact, 16, ufl.ds)
+        goal, exact = random_goal(problem, rng)
         for options in (None, LOOSE):
             estimate = goal_estimate(*problem.arguments, goal=goal, petsc_options=options)
             assert estimate.guaranteed, (seed, estimate.reasons)

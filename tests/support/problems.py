@@ -79,7 +79,8 @@ class Manufactured:
         self.equation = self.lhs == self.rhs
         self.facets = self.tags.find(DIRICHLET)
         dofs = fem.locate_dofs_topological(self.space, mesh.topology.dim - 1, self.facets)
-        self.bcs = [fem.dirichletbc(interpolate(exact, self.space), dofs)]
+        self.values = interpolate(exact, self.space)
+        self.bcs = [fem.dirichletbc(self.values, dofs)]
         self.uh = solve_forms(self.lhs, self.rhs, self.bcs, options, "u")
         self.arguments = (self.equation, self.uh, self.bcs)
 

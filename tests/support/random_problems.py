@@ -9,12 +9,26 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from dolfinx_recovery import goal_estimate, guaranteed_estimate
 from dolfinx_recovery._base.solvers.assembled import solve_forms
-from support import meshes
+from support import meshes, trials
 from support.problems import DIRICHLET, NEUMANN, ROBIN, Manufactured, interpolate
+from support.split_conditions import split_conditions
 
 SHAPES = ("plain", "distorted", "graded", "stretched", "shifted", "scaled", "holes", "two pieces")
 SEEDS = range(int(os.environ.get("PROPERTY_ROUNDS", "2")) * len(SHAPES))
+# The cell, the degree, whether the coefficients vary, and the flux's space.
+METHODS = [
+    ("triangle", 1, False, "RT"),
+    ("triangle", 1, True, "BDM"),
+    ("triangle", 2, True, "RT"),
+    ("triangle", 4, False, "RT"),
+    ("tetrahedron", 1, True, "RT"),
+    ("tetrahedron", 2, False, "BDM"),
+    ("quadrilateral", 2, False, "RT"),
+    ("hexahedron", 1, False, "RT"),
+]
+GOAL_METHODS = [("triangle", 1, False), ("triangle", 2, True), ("tetrahedron", 1, False)]
 LOOSE = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-2}
 
 
@@ -98,3 +112,33 @@ def spoil(problem, rng):
     else:
         loose = solve_forms(problem.lhs, problem.rhs, problem.bcs, LOOSE, "u")
         problem.uh.x.array[:] = loose.x.array
+
+
+def random_goal(problem, rng):
+    """A goal over cells and facets, and its exact value."""
+    weights = fem.Constant(problem.mesh, rng.normal(size=2) * (rng.random(2) < 0.8) + 1e-3)
+    inside, outside = weights[0] * problem.unit[1], weights[1]
+    exact = meshes.integrate(inside * problem.exact, 16)
+    exact += meshes.integrate(outside * problem.exact, 16, ufl.ds)
+    return inside * problem.uh * ufl.dx + outside * problem.uh * ufl.ds, exact
+
+
+def trial(seed):
+    rng = np.random.default_rng([1, seed])
+    with_goal = rng.random() < 0.15
+    methods = GOAL_METHODS if with_goal else METHODS
+    often = np.array([1 if method[0].endswith("hedron") else 5 for method in methods])
+    cell, degree, varying, *space = methods[rng.choice(len(methods), p=often / often.sum())]
+    problem = random_problem(cell, degree, seed, varying=varying, homogeneous=with_goal)
+    if rng.random() < 0.4:
+        spoil(problem, rng)
+    bcs = split_conditions(problem.space, problem.facets, problem.values, rng)
+    arguments = (problem.equation, problem.uh, bcs)
+    if with_goal:
+        goal, exact = random_goal(problem, rng)
+        return trials.of_goal(goal_estimate(*arguments, goal=goal), exact)
+    options = {"space": space[0], "lower": rng.random() < 0.5}
+    estimate = guaranteed_estimate(
+        *arguments, dirichlet_data=problem.options["dirichlet_data"], **options
+    )
+    return trials.of_bound(estimate, problem.error())
