@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl import classes
-from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_algebra_lowering import LowerCompoundAlgebra, apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
@@ -100,7 +100,6 @@ class Translation:
         self.leaves: list[Leaf] = []
         self._known: dict[tuple, int] = {}
         self._lowered: dict[Any, Any] = {}
-        expression = apply_algebra_lowering(expression)
         self.results = [self._scalar(expression, at, {}) for at in np.ndindex(expression.ufl_shape)]
 
     def _scalar(self, node: Any, at: tuple[int, ...], indices: dict[int, int]) -> int:
@@ -143,6 +142,8 @@ class Translation:
                 return self._field(node, at)
             case classes.ReferenceValue() | classes.FormArgument():
                 return self._field(node, at)
+            case classes.CompoundTensorOperator():
+                return self._scalar(self._spelled_out(node), at, indices)
             case classes.Derivative() | classes.GeometricQuantity():
                 return self._scalar(self._lower(node), at, indices)
         scalars = [self._scalar(x, at if _has_shape(x) else (), indices) for x in operands]
@@ -161,13 +162,19 @@ class Translation:
         ]
         return self._fold(Op.ADD, terms)
 
+    def _spelled_out(self, node: Any) -> Any:
+        """An operator such as ``dot`` in indices. UFL's own pass would rebuild all below it."""
+        if node not in self._lowered:
+            self._lowered[node] = LowerCompoundAlgebra()(node, *node.ufl_operands)
+        return self._lowered[node]
+
     def _lower(self, node: Any) -> Any:
         """A derivative or a geometric quantity, in terms of reference derivatives."""
         if node not in self._lowered:
             if isinstance(node, classes.Terminal):
                 lowered = apply_geometry_lowering(node, (classes.Jacobian,))
             else:
-                lowered = apply_function_pullbacks(apply_derivatives(node))
+                lowered = apply_function_pullbacks(apply_derivatives(apply_algebra_lowering(node)))
                 for _ in range(2):  # derivatives of the pulled-back functions bring new geometry
                     lowered = apply_geometry_lowering(lowered, (classes.Jacobian,))
                     lowered = apply_derivatives(lowered)

@@ -1,5 +1,6 @@
 """The vectorised evaluation of expressions agrees with FFCx's and with the C library."""
 
+import basix
 import dolfinx
 import numpy as np
 import pytest
@@ -19,8 +20,15 @@ def random_function(mesh, element):
     return function
 
 
+def on_facets_and_vertices(mesh):
+    cell = mesh.basix_cell()
+    rule = reference.quadrature(reference.facet_type(cell), 2)
+    return np.vstack([reference.on_all_facets(cell, rule.points), basix.geometry(cell)])
+
+
 def assert_as_ffcx(kind, mesh, expression):
-    points = reference.quadrature(mesh.basix_cell(), 3).points
+    inside = reference.quadrature(mesh.basix_cell(), 3).points
+    points = np.vstack([inside, on_facets_and_vertices(mesh)])
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)[::-1]
     expected = fem.Expression(expression, points).eval(mesh, cells.copy())
     found = kind(mesh, expression, points)(cells.copy())
@@ -44,6 +52,7 @@ def test_every_operator_agrees_with_ffcx(cell):
         *(getattr(ufl, name)(k * x[1]) for name in functions),
         *(ufl.conditional(c, x, 2 * x)[1] for c in [*conditions, ufl.eq(k, k), ufl.ne(k, 1)]),
         ufl.atan2(x[0] - 0.5, u),
+        ufl.bessel_J(1, u + 2) + ufl.bessel_Y(0, k),
         ufl.max_value(u, k) - ufl.min_value(x[0], k) / abs(u - 3),
         k**u + (1 + x[0]) ** -3 + x[1] ** 5 + k**0.3,
         ufl.inner(m * ufl.grad(u), ufl.div(t.T)) + ufl.det(t + ufl.Identity(dim)),
@@ -75,3 +84,19 @@ def test_sine_cosine_and_exponential_are_right_to_the_last_places(size):
     with np.errstate(all="ignore"):
         expected = np.column_stack([np.sin(values), np.cos(values), np.exp(values)])
     np.testing.assert_allclose(found, expected, rtol=6e-16)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_points_of_a_side_lie_on_it_as_they_do_for_ffcx(cell):
+    """At x = -1e-17 in the place of 0, these would jump or be NaN."""
+    rng = np.random.default_rng(2)
+    grid = meshes.distorted(*meshes.grid(cell, 3), 0.07, rng)
+    mesh = meshes.build(*meshes.renumbered(*grid, rng))
+    x, y = ufl.SpatialCoordinate(mesh)[0], ufl.SpatialCoordinate(mesh)[1]
+    tests = (ufl.lt, ufl.le, ufl.gt, ufl.ge, ufl.eq, ufl.ne)
+    scalars = [
+        *(ufl.conditional(test(x, 0), 1, 2) for test in tests),
+        *(ufl.sqrt(x), x**1.5, x ** (y + 0.5), ufl.sign(x), ufl.atan2(x, y - 2)),
+        *(ufl.acos(1 - x / 2), ufl.ln(ufl.max_value(x, 1e-30)), abs(x) ** 0.1),
+    ]
+    assert_as_ffcx(Formula, mesh, ufl.as_vector(scalars))
