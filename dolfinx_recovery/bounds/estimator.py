@@ -33,7 +33,7 @@ def guaranteed_estimate(
     dirichlet_facets: npt.ArrayLike | None = None,
     lower: bool = False,
 ) -> Estimate:
-    """Bound the energy error of a solution of ``-div(a grad u) + c u = f``.
+    """Bound the energy error of a solution of ``-div(a grad u) + c u = f``, or of elasticity.
 
     The coefficients, loads and natural boundary conditions are read from the forms. The bound
     holds for any ``uh`` that meets ``bcs``, so it includes the error of an inexact solve. Where it
@@ -42,10 +42,11 @@ def guaranteed_estimate(
 
     Args:
         equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
-        uh: The solution: a scalar Lagrange function of degree ``k`` from 1 to 4.
+        uh: The solution: a scalar Lagrange function of degree ``k`` from 1 to 4, or a displacement
+            of degree 1 to 3.
         bcs: Its Dirichlet conditions.
         space: The flux's space: ``"RT"`` for ``("RT", k + 1)``, which is the sharpest, or
-            ``"BDM"`` for Kim's flux in ``("BDM", k)``.
+            ``"BDM"`` for Kim's flux in ``("BDM", k)``. Leave it as it is for a displacement.
         iterations: CG steps of the curl correction. ``None`` goes on until they gain almost
             nothing. The bound holds after any number.
         dirichlet_data: The exact boundary values, as a UFL expression. Without it, the problem
@@ -61,12 +62,12 @@ def guaranteed_estimate(
         TypeError: If an argument is the wrong kind of object.
         ValueError: If ``uh`` breaks ``bcs``, data is NaN, a cell is flat, Neumann data is
             unbalanced, or the arguments belong to different meshes.
-        NotImplementedError: For systems, DG or Nitsche terms, complex values or float32.
+        NotImplementedError: For other systems, DG or Nitsche terms, complex values or float32.
 
     Note:
         Collective. The result is the same on any number of ranks, to rounding.
     """
-    form = WeakForm(equation, uh, bcs, dirichlet_facets)
+    form = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
     bound = Bound(form, *_checked(form, space, iterations, dirichlet_data, lower))
     return _estimate(bound, functools.partial(cell_space, form.mesh))
 
@@ -89,12 +90,13 @@ def equilibrate(
 
     Returns:
         The flux. Its space is the discontinuous variant if the normal flux jumps, which it does
-        across interior Dirichlet facets.
+        across interior Dirichlet facets. For a displacement, it is the projection of a symmetric,
+        balanced stress to ``("DG", k, (d, d))``.
 
     Note:
         Collective.
     """
-    form = WeakForm(equation, uh, bcs, dirichlet_facets)
+    form = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
     _checked(form, space, iterations)
     form.update()
     bound = Bound(form, space, iterations)
@@ -125,9 +127,10 @@ class GuaranteedEstimator:
         dirichlet_facets: npt.ArrayLike | None = None,
         lower: bool = False,
     ) -> None:
-        form = WeakForm(equation, uh, bcs, dirichlet_facets)
+        form = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
         self._options = _checked(form, space, iterations, dirichlet_data, lower)
-        self._read = functools.partial(WeakForm, equation, uh, form.supports.bcs, dirichlet_facets)
+        arguments = equation, uh, form.supports.bcs, dirichlet_facets
+        self._read = functools.partial(WeakForm, *arguments, vectors=True)
         self._bound, self._nodes = Bound(form, *self._options), _digest(form.mesh)
         self._cell_space = functools.cache(functools.partial(cell_space, form.mesh))
 

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.solvers.cell_system import CellBasis
+from dolfinx_recovery._base.solvers.cg import Stop
 
 
 @dataclass(frozen=True)
@@ -20,14 +21,14 @@ class ResidualBound:
         parts: The square of each contribution, over all ranks. There is an ``algebraic`` and a
             ``quadrature`` one.
         reasons: Why it is no bound, the form's own reasons included.
-        flux: The balanced flux.
+        flux: The balanced flux, if the family has one.
         energy_scale: The energy norm of a change to each dof by its own size.
     """
 
     squares: np.ndarray
     parts: dict[str, float]
     reasons: tuple[str, ...]
-    flux: fem.Function
+    flux: fem.Function | None
     energy_scale: float
 
 
@@ -59,11 +60,13 @@ class ErrorSystem(NamedTuple):
         basis: The fields of a cell's dofs.
         metric: What weighs them on each owned cell.
         held: For each component, the facets of each owned cell on which it is to be zero.
+        stop: How far to solve it.
     """
 
     basis: CellBasis
     metric: np.ndarray
     held: list[np.ndarray]
+    stop: Stop = Stop(steps=5)
 
 
 class Diagnosis(Protocol):

@@ -62,7 +62,7 @@ def goal_estimate(
     Note:
         Collective.
     """
-    primal = WeakForm(equation, uh, bcs, dirichlet_facets)
+    primal = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
     with together(primal.comm):
         goal = _exactly_integrated(goal, uh, primal)
     primal.update()
@@ -80,8 +80,8 @@ def goal_estimate(
         backward = Bound(dual).evaluate()
     except UnbalancedError:
         raise ValueError(
-            "the goal changes when a constant is added to the solution, which only Neumann "
-            "conditions leave free: choose a goal such as a difference of two means."
+            "the goal changes when a constant is added to the solution, or a rigid motion that "
+            "nothing holds: choose a goal such as a difference of two means."
         ) from None
 
     reasons += [*forward.reasons, *backward.reasons]
@@ -100,7 +100,7 @@ def goal_estimate(
     allowed += ROUNDING * abs(direct.value)
     correction = residual_at(primal, dual.solution).enclose(lambda _: allowed)
     reasons += [UNBOUNDED_GOAL.format(each.place) for each in (direct, correction) if each.place]
-    value = direct.value - correction.value + (low + high) / 2
+    value = direct.value - correction.value - primal.point_work(dual.solution) + (low + high) / 2
     parts["quadrature"] = direct.error + correction.error
     terms = abs(direct.value) + abs(correction.value) + eta_u * eta_z
     rounding = ROUNDING * (terms + forward.energy_scale * backward.energy_scale / 64)
@@ -147,7 +147,7 @@ def _solve_dual(primal: WeakForm, goal: ufl.Form, options: Mapping[str, Any] | N
     supports, zh = primal.supports.homogeneous(), real_function(space, "dual")
     bcs = supports.bcs
     try:
-        dual = WeakForm(a == L, zh, supports)
+        dual = WeakForm(a == L, zh, supports, vectors=True)
     except NotImplementedError:
         raise NotImplementedError(
             "goal must integrate uh or its gradient over dx, or uh over ds. Other quantities are "

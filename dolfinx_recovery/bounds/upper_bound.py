@@ -38,7 +38,7 @@ class Bounds:
     squares: np.ndarray
     parts: dict[str, float]
     reasons: tuple[str, ...]
-    flux: fem.Function
+    flux: fem.Function | None
     lower: float | None
     energy_scale: float
 

@@ -25,7 +25,8 @@ def check_solution(uh: Any, vectors: bool = False) -> None:
     check_function(uh, "uh")
     space = uh.function_space
     element, shapes = space.ufl_element(), [(), (space.mesh.topology.dim,)][: 1 + vectors]
-    if element.is_mixed or element.reference_value_shape not in shapes or len(space.component()):
+    blocked = element.reference_value_size == space.dofmap.bs and not element.is_mixed
+    if not blocked or element.reference_value_shape not in shapes or len(space.component()):
         read = "scalar equations and linear elasticity" if vectors else "scalar equations"
         raise NotImplementedError(
             f"uh is a vector or belongs to a system, and only {read} are read. {INSTEAD}"
@@ -67,6 +68,16 @@ def sides_of(equation: Any) -> list[tuple[ufl.Form, int]]:
                 "Compiled forms (dolfinx.fem.form) cannot be read."
             )
     return sides
+
+
+def split_off_points(sides: list[tuple[ufl.Form, int]]) -> tuple[list[tuple[ufl.Form, int]], ...]:
+    """What `sides_of` gave, without the integrals over ``dP``, and with those alone."""
+    parts: tuple[list, list] = ([], [])
+    for form, sign in sides:
+        for at_points, part in enumerate(parts):
+            kept = [i for i in form.integrals() if (i.integral_type() == "vertex") == at_points]
+            part += [(ufl.Form(kept), sign)] if kept else []
+    return parts
 
 
 def find_unknown(forms: Iterable[ufl.Form], uh: fem.Function) -> Any:

@@ -28,6 +28,11 @@ from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo
 
+AT_POINTS = (
+    "The form or the goal has a term at points (dP). Under a point load, the exact solution has "
+    "infinite energy."
+)
+
 
 @dataclasses.dataclass
 class Findings:
@@ -69,6 +74,10 @@ class WeakForm:
                 validation.check_solution(uh, vectors)
             sides = validation.sides_of(equation)
             check_function(uh, "uh")
+            self._sides = sides
+            sides, self._points = (
+                validation.split_off_points(sides) if uh.ufl_shape else (sides, [])
+            )
             unknown = validation.find_unknown([form for form, _ in sides], uh)
         self._uh, self.space, self.mesh = uh, uh.function_space, uh.function_space.mesh
         self.degree = self.space.ufl_element().degree
@@ -89,8 +98,8 @@ class WeakForm:
                     "the form has no diffusion term, such as dot(grad(u), grad(v)) * dx, so it has "
                     "no flux. recovery_estimate needs no form."
                 )
-        self._sides, self._unknown = sides, unknown
-        self._functions = {f for form, _ in sides for f in form.coefficients()} - {uh}
+        self._unknown = unknown
+        self._functions = {f for form, _ in self._sides for f in form.coefficients()} - {uh}
         self.halo = Halo(self.mesh)
         if not isinstance(bcs, Supports):
             tagged = tagged_facets(self.halo, self.terms)
@@ -98,6 +107,7 @@ class WeakForm:
         self.supports: Supports = bcs
         self._find_regions()
         reasons = [reason for term in self.terms for reason in term.reasons]
+        reasons += [AT_POINTS] if self._points else []
         self.reasons = self._lasting = (*dict.fromkeys(reasons), *self.supports.reasons)
         self.boundary_gap: np.ndarray | None = None
         self.findings = Findings()
@@ -106,7 +116,8 @@ class WeakForm:
     def components(self) -> "list[WeakForm]":
         """The equation of each component, as a scalar form with its own terms and supports.
 
-        They share the vector's `space`, whose blocks are their dofs, and its `solution`.
+        They share the vector's `space`, whose blocks are their dofs, its `solution`, and the rows
+        of its regions. So a spring on a roller counts in the energy of the component that is held.
         """
         return self._rows or [self]
 
@@ -143,13 +154,13 @@ class WeakForm:
 
     def as_written(self) -> ufl.Form:
         """The residual at `solution` as a UFL form, with the user's own measures."""
-        return functools.reduce(operator.add, self._sides_as_written())
+        return functools.reduce(operator.add, self._sides_as_written(self._sides))
 
     def assembled_residual(self) -> np.ndarray:
         """`as_written` at each owned dof, as DOLFINx assembles it."""
         index_map, block = self.space.dofmap.index_map, self.space.dofmap.bs
         vector = la.vector(index_map, block, dtype=np.float64)
-        for side in self._sides_as_written():  # each may have tags of its own
+        for side in self._sides_as_written(self._sides):  # each may have tags of its own
             fem.assemble_vector(vector.array, compile_form(side))
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: block * index_map.size_local].copy()
@@ -199,12 +210,21 @@ class WeakForm:
                     degree = max(least, degree + 2) if degree < np.inf else least
                 metadata = {"quadrature_degree": int(degree)}
                 forms.append(expression * ufl.Measure(name, self.mesh, tag, metadata, entities))
-        return compile_form(functools.reduce(operator.add, forms))
+        return compile_form(functools.reduce(operator.add, forms + self._at_points(v)))
 
-    def _sides_as_written(self) -> list[ufl.Form]:
+    def point_work(self, w: fem.Function) -> float:
+        """The part of ``F(uh; w)`` that is at points, which no region has."""
+        forms = self._at_points(w)
+        return total(self.comm, [fem.assemble_scalar(compile_form(form)) for form in forms])
+
+    def _at_points(self, v: Expr) -> list[ufl.Form]:
+        forms = self._sides_as_written(self._points)
+        return [ufl.replace(form, {form.arguments()[0]: v}) for form in forms]
+
+    def _sides_as_written(self, sides: list[tuple[ufl.Form, int]]) -> list[ufl.Form]:
         return [
             sign * self.sign * ufl.replace(expand_derivatives(form), {self._unknown: self.solution})
-            for form, sign in self._sides
+            for form, sign in sides
         ]
 
     def _find_regions(self) -> None:
@@ -220,7 +240,11 @@ class WeakForm:
         row = copy.copy(self)
         row.terms = [dataclasses.replace(t, integrand=t.integrand.row(i)) for t in self.terms]
         row.supports, row.findings = self.supports.components[i], Findings()
-        row._find_regions()
+        own, row._rows = dict(zip(self.terms, row.terms, strict=True)), []
+        row.cell_regions, row.facet_regions = (
+            [dataclasses.replace(r, terms=tuple(own[t] for t in r.terms), shape=()) for r in part]
+            for part in (self.cell_regions, self.facet_regions)
+        )
         return row
 
 

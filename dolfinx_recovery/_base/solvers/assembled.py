@@ -101,7 +101,11 @@ def suggest_rigid_motions(matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
     """Tell multigrid which fields of a vector space have little energy. Collective."""
     if space.dofmap.index_map_bs == 1 or not (modes := motions_of(space)).shape[1]:
         return
-    products = reduce(space.mesh.comm, modes.T @ modes)
+    _set_near_null_space(space.mesh.comm, matrix, modes)
+
+
+def _set_near_null_space(comm: MPI.Comm, matrix: PETSc.Mat, modes: np.ndarray) -> None:
+    products = reduce(comm, modes.T @ modes)
     modes = modes @ np.linalg.inv(np.linalg.cholesky(products)).T
     with ExitStack() as stack:
         vectors = [destroyed_with(stack, matrix.createVecRight()) for _ in modes.T]
@@ -113,7 +117,11 @@ def suggest_rigid_motions(matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
 
 @contextmanager
 def assembled_solver(
-    comm: MPI.Comm, owned: int, entries: Sequence[tuple[Any, Any, Any]], options: Mapping[str, Any]
+    comm: MPI.Comm,
+    owned: int,
+    entries: Sequence[tuple[Any, Any, Any]],
+    options: Mapping[str, Any],
+    modes: np.ndarray | None = None,
 ) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
     """A function that solves with a positive definite matrix, on the owned entries of vectors.
 
@@ -123,6 +131,7 @@ def assembled_solver(
         entries: Global rows, global columns and values, which broadcast and are added up.
             Negative rows and columns are left out.
         options: PETSc's options.
+        modes: For rows in blocks, the fields of little energy, ``(blocks, rows of each, fields)``.
     """
     rows, columns, values = (
         np.concatenate([array.ravel() for array in arrays])
@@ -130,10 +139,12 @@ def assembled_solver(
     )
     with ExitStack() as stack:
         matrix = destroyed_with(stack, PETSc.Mat().create(comm))
-        matrix.setSizes(((owned, None), (owned, None)))
+        matrix.setSizes(((owned, None), (owned, None)), 1 if modes is None else modes.shape[1])
         matrix.setType("aij")
         compat.set_entries(matrix, rows, columns, values)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
+        if modes is not None:
+            _set_near_null_space(comm, matrix, modes.reshape(owned, modes.shape[2]))
         solver = stack.enter_context(krylov_solver(matrix, options))
         x, b = (destroyed_with(stack, vector) for vector in matrix.createVecs())
 

@@ -58,8 +58,9 @@ def check_dirichlet_data(data: Any, form: WeakForm) -> Expr:
             "with ufl.SpatialCoordinate(mesh)."
         )
     data = ufl.as_ufl(data)
-    if data.ufl_shape:
-        raise ValueError(f"dirichlet_data must be a scalar, got the shape {data.ufl_shape}.")
+    if data.ufl_shape != (shape := form.solution.ufl_shape):
+        wanted = f"a vector of {shape[0]} components" if shape else "a scalar"
+        raise ValueError(f"dirichlet_data must be {wanted}, got the shape {data.ufl_shape}.")
     if any(domain != form.mesh.ufl_domain() for domain in extract_domains(data)):
         raise ValueError("dirichlet_data belongs to another mesh: write it on the mesh of uh.")
     return expand_derivatives(data)

@@ -1,0 +1,1 @@
+"""The family of linear elasticity, on triangles and tetrahedra."""

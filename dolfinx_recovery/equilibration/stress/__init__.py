@@ -1,0 +1,1 @@
+"""A symmetric stress that balances the loads: tractions, their lifting and their correction."""
