@@ -55,12 +55,12 @@ def lives_on(expression: Any, mesh: Mesh) -> bool:
     )
 
 
-def check_function(function: Any, name: str) -> None:
-    """Require a real, double-precision Function with finite values."""
+def check_function(function: Any, name: str, allow_complex: bool = False) -> None:
+    """Require a double-precision Function with finite values, and by default a real one."""
     if not isinstance(function, fem.Function):
         raise TypeError(f"{name} must be a dolfinx.fem.Function, got {describe(function)}.")
     check_mesh(function.function_space.mesh)
-    if function.x.array.dtype != np.float64:
+    if function.x.array.dtype not in (np.float64, np.complex128 if allow_complex else np.float64):
         raise NotImplementedError(
             f"{name} holds {function.x.array.dtype} values, which are not supported here: make it "
             "with dtype=np.float64."

@@ -3,10 +3,10 @@
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_recovery.recovery.fit.least_squares import Fit, Samples
-from dolfinx_recovery.recovery.fit.nodes import Source
-from dolfinx_recovery.recovery.fit.patch_growth import CellPatches
-from dolfinx_recovery.recovery.fit.reachable_cells import Cover
+from dolfinx_recovery.recovery.operators import NodalGradient
+from dolfinx_recovery.recovery.patches.growth import CellPatches
+from dolfinx_recovery.recovery.patches.nodes import Source
+from dolfinx_recovery.recovery.patches.reachable_cells import Cover
 
 
 def cell_fit_gradients(
@@ -14,8 +14,8 @@ def cell_fit_gradients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient of each owned cell's fit of total degree k + 1. Collective.
 
-    It is a polynomial of total degree k in the mesh's coordinates, so on straight simplices and
-    on multilinear boxes its values at the nodes of degree k determine it.
+    It is a polynomial of total degree k in the mesh's coordinates, unless its patch is bent. So on
+    straight simplices and on multilinear boxes its values at the nodes of degree k determine it.
 
     Args:
         uh: A scalar Lagrange function of degree k, which the caller has checked.
@@ -24,14 +24,13 @@ def cell_fit_gradients(
 
     Returns:
         The gradients ``(owned cells, points, dim)``, with components along `Geometry.frame`, and
-        whether each cell's fit is well determined.
+        whether each cell's fit is well determined and trusted.
     """
     cover = Cover(uh.function_space.mesh, cuts=cuts)
     source, layout = Source(cover, uh.function_space), CellPatches(cover)
-    nodes, owned = source.nodes, cover.halo.owned
-    targets = layout.targets(cover.scatter(reference, owned))
-    degree = nodes.element.degree + 1
-    fit = Fit(layout, Samples.at(nodes.placement), targets, degree, gradient=True, quiet=True)
-    gradients, full = fit(source.read(uh)).reshape(owned, *reference.shape), np.ones(owned, bool)
-    full[fit.doubtful()] = False
+    owned = cover.halo.owned
+    operator = NodalGradient(layout, source.nodes, cover.scatter(reference, owned), quiet=True)
+    gradients = operator(source.read(uh)).reshape(owned, *reference.shape)
+    full = np.ones(owned, dtype=bool)
+    full[operator.fit.doubtful()] = False
     return gradients, full

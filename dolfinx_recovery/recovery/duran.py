@@ -5,12 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dolfinx_recovery._base.mesh.patches import Patches
-from dolfinx_recovery.recovery.fit import ragged
-from dolfinx_recovery.recovery.fit.least_squares import Fit, Samples
+from dolfinx_recovery.recovery.fit.caution import Survey
 from dolfinx_recovery.recovery.fit.matrix import Rows
-from dolfinx_recovery.recovery.fit.nodes import Nodes
-from dolfinx_recovery.recovery.fit.patch_growth import CellPatches, Targets
-from dolfinx_recovery.recovery.fit.reachable_cells import adjugate
+from dolfinx_recovery.recovery.operators import NodalGradient
+from dolfinx_recovery.recovery.patches import ragged
+from dolfinx_recovery.recovery.patches.growth import CellPatches
+from dolfinx_recovery.recovery.patches.nodes import Nodes
+from dolfinx_recovery.recovery.patches.reachable_cells import Cover, adjugate
 
 # The reference triangle's vertices, and then the far vertex of the neighbour opposite each.
 _PATCH = np.array([[0, 0], [1, 0], [0, 1], [1, 1], [-1, 1], [1, -1]], dtype=float)
@@ -23,7 +24,8 @@ class IsoparametricGradient:
 
     For a result of degree 2 this is G, at its nodes. For one of degree 1 it is G~, which equals G
     at the midpoints of the edges: there, G is the area-weighted mean of the two cells' gradients.
-    Where a neighbour is missing or the quadratic map folds, the cell fit stands in.
+    Where a neighbour is missing, the quadratic map folds or thin cells are bent, the cell fit
+    stands in.
     """
 
     def __init__(self, source: Nodes, result: Nodes) -> None:
@@ -42,22 +44,22 @@ class IsoparametricGradient:
         sound = across >= 0
         if not linear:
             unfolded = areas / adjugate(x[:, 1:3])[1][:, None] > _FOLDING
-            sound = np.repeat((sound.all(axis=1) & unfolded.all(axis=1))[:, None], 6, axis=1)
+            whole = sound.all(axis=1) & unfolded.all(axis=1) & ~_thin_and_bent(cover)
+            sound = np.repeat(whole[:, None], 6, axis=1)
         scales = np.divide(1, areas, out=np.zeros_like(areas), where=sound)
         self._slopes, self._inverses = slopes, adjugates * scales[..., None, None]
 
-        wanted = cover.scatter(reference, owned)
-        targets = Targets(ragged.rows_of(wanted.cells), 1.0 - sound.ravel(), wanted.points)
         layout = CellPatches(cover, np.flatnonzero(~sound.all(axis=1)).astype(np.int32))
-        self._fit = Fit(layout, Samples.at(source.placement), targets, 2, gradient=True)
+        self._fit = NodalGradient(layout, source, cover.scatter(reference, owned))
+        self._missing = 1.0 - sound.ravel()
         self.plan = self._fit.plan
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """This rank's share of the gradient, ``(nodes, components, dim)``."""
         local = values[self._stencil] - values[self._stencil[:, :1]]
         gradients = np.einsum("cnk,qnr->cqkr", local, self._slopes, optimize=True) @ self._inverses
-        gradients += self._fit(values).reshape(gradients.shape)
-        result = np.zeros((self._count, values.shape[1], 2))
+        gradients += (self._missing[:, None, None] * self._fit(values)).reshape(gradients.shape)
+        result = np.zeros((self._count, values.shape[1], 2), dtype=values.dtype)
         result[self._nodes] = np.einsum("nq,cqkd->cnkd", self._to_nodes, gradients, optimize=True)
         return result
 
@@ -67,14 +69,23 @@ class IsoparametricGradient:
         weights = np.einsum("mq,cqnd->cmnd", self._to_nodes, self._slopes @ self._inverses)
         columns = ragged.rows_of(np.repeat(self._stencil, size, axis=0))
         yield Rows(self._nodes.ravel(), columns, weights.reshape(-1, 2))
-        for rows in self._fit.rows():  # a cell's rows stay together, and have the same columns
+        for rows in self._fit.rows():
             cells, points = np.divmod(rows.nodes, size)
             for node, shares in enumerate(self._to_nodes):
                 yield Rows(
                     self._nodes[cells, node],
                     rows.columns,
-                    _scaled(rows.weights, rows.columns, shares[points]),
+                    _scaled(rows.weights, rows.columns, shares[points] * self._missing[rows.nodes]),
                 )
+
+
+def _thin_and_bent(cover: Cover) -> np.ndarray:
+    """The owned cells on which even a fit needs caution. Collective."""
+    layout = CellPatches(cover)
+    caution = Survey(layout, order=1, gradient=True, corrects=True)(next(layout.groups()))
+    if caution is None:
+        return np.zeros(cover.halo.owned, dtype=bool)
+    return (caution.correction > 0) | (caution.trust < 1)
 
 
 def _scaled(weights: np.ndarray, columns: Patches, factors: np.ndarray) -> np.ndarray:

@@ -12,10 +12,10 @@ from dolfinx_recovery._base.collective import together
 from dolfinx_recovery.recovery.arguments import HIGHEST_DEGREE, check_family, region_labels
 from dolfinx_recovery.recovery.duran import IsoparametricGradient
 from dolfinx_recovery.recovery.fit.matrix import assemble_matrix
-from dolfinx_recovery.recovery.fit.nodes import Nodes, Source
-from dolfinx_recovery.recovery.fit.patch_growth import CellPatches, VertexPatches
-from dolfinx_recovery.recovery.fit.reachable_cells import Cover
-from dolfinx_recovery.recovery.operators import Operator, SampledGradient, nodal_fit
+from dolfinx_recovery.recovery.operators import NodalGradient, Operator, SampledGradient
+from dolfinx_recovery.recovery.patches.growth import CellPatches, VertexPatches
+from dolfinx_recovery.recovery.patches.nodes import Nodes, Source
+from dolfinx_recovery.recovery.patches.reachable_cells import Cover
 
 _DURAN_DEGREES = {"isoparametric": 2, "midpoint": 1}
 _METHODS = ("ppr", "spr", "cell_fit", *_DURAN_DEGREES)
@@ -27,8 +27,8 @@ def recover_gradient(
     """Recover a gradient that is more accurate than ``grad(uh)``, by local fits.
 
     Args:
-        uh: A scalar or vector Lagrange function of degree k, from 1 to 4. It may be a part of a
-            mixed function, such as ``w.sub(0)``.
+        uh: A scalar or vector Lagrange function of degree k, from 1 to 4, real or complex. It
+            may be a part of a mixed function, such as ``w.sub(0)``.
         method: ``"ppr"`` (Zhang and Naga) or ``"spr"`` (Zienkiewicz and Zhu), whose results are
             continuous; ``"cell_fit"`` (Horváth and Izsák); or, for P1 on straight triangles,
             ``"isoparametric"`` or ``"midpoint"`` (Durán, Muschietti and Rodríguez).
@@ -44,10 +44,9 @@ def recover_gradient(
         with a warning.
     """
     with together(checks.communicator(uh, regions)):
-        checks.check_function(uh, "uh")
-    return _Gradient(_checked_cover(uh.function_space, method, regions), uh.function_space, method)(
-        uh
-    )
+        checks.check_function(uh, "uh", allow_complex=True)
+    space = uh.function_space
+    return _Gradient(_checked_cover(space, method, regions), space, method)(uh)
 
 
 def recover_hessian(uh: fem.Function, *, regions: MeshTags | None = None) -> fem.Function:
@@ -65,7 +64,7 @@ def recover_hessian(uh: fem.Function, *, regions: MeshTags | None = None) -> fem
         Collective.
     """
     with together(checks.communicator(uh, regions)):
-        checks.check_function(uh, "uh")
+        checks.check_function(uh, "uh", allow_complex=True)
     cover = _checked_cover(uh.function_space, "ppr", regions)
     gradient = _Gradient(cover, uh.function_space, "ppr")(uh)
     hessian = _Gradient(cover, gradient.function_space, "ppr")(gradient)
@@ -102,7 +101,7 @@ class GradientRecovery:
     def apply(self, uh: fem.Function) -> fem.Function:
         """The recovered gradient of a function of the space, as a new Function."""
         with together(self._space.mesh.comm):
-            checks.check_function(uh, "uh")
+            checks.check_function(uh, "uh", allow_complex=True)
             if not _same_dofs(uh.function_space, self._space):
                 raise ValueError(
                     "uh is not in the space that this GradientRecovery was made for: make one "
@@ -136,7 +135,7 @@ class _Gradient:
             self.operator = IsoparametricGradient(nodes, self.result)
         else:
             layout = VertexPatches(cover) if method == "ppr" else CellPatches(cover)
-            self.operator = nodal_fit(layout, nodes, self.result)
+            self.operator = NodalGradient(layout, nodes, self.result.placement)
 
     def __call__(self, uh: fem.Function) -> fem.Function:
         shares = self.result.cover.in_space(self.operator(self.source.read(uh)))

@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_recovery import Diffusion, GradientRecovery, recover_gradient, recover_hessian
-from support import meshes
+from support import fans, meshes
 from support.recovery import (
     HARD_MESHES,
     Polynomial,
@@ -216,3 +216,13 @@ def test_apply_returns_a_new_function_each_time():
     first = recovery.apply(uh)
     uh.x.array[:] *= 2
     np.testing.assert_allclose(recovery.apply(uh).x.array, 2 * first.x.array, atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["ppr", "spr", "cell_fit"])
+def test_a_crowded_vertex_makes_no_patch_large_and_no_gradient_wrong(method):
+    linear = Polynomial(2, 1)
+    uh = linear.on(meshes.build(*fans.disc(2000)), ("Lagrange", 1))
+    assert misfit(recover_gradient(uh, method=method), linear, order=1) < 1e-8
+    matrix = GradientRecovery(uh.function_space, method=method).matrix()
+    assert matrix.getInfo()["nz_used"] < 30 * matrix.getSize()[0]
+    matrix.destroy()

@@ -1,4 +1,4 @@
-"""Have FFCx compile the package's own forms and expressions, in real and exact arithmetic."""
+"""Have FFCx compile the package's own forms and expressions, in exact arithmetic."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ from dolfinx_recovery._base.native.compiler import cache_folder
 from dolfinx_recovery._base.native.flags import STRICT, harmless, harmless_environment
 
 
-def compile_form(form: ufl.Form, **arguments: Any) -> fem.Form:
+def compile_form(form: ufl.Form, dtype: type = np.float64, **arguments: Any) -> fem.Form:
     """`dolfinx.fem.form`, which gets any further arguments. Collective."""
     leaves = [*form.arguments(), *form.coefficients()] if isinstance(form, ufl.Form) else []
     meshes = [leaf.ufl_function_space().mesh for leaf in leaves]
@@ -23,20 +23,22 @@ def compile_form(form: ufl.Form, **arguments: Any) -> fem.Form:
             "interpolate everything onto one."
         )
     with harmless_environment(), domains_of(meshes):
-        return fem.form(form, **arguments, **_options())
+        return fem.form(form, **arguments, **_options(dtype))
 
 
-def compile_expression(expression: Any, points: np.ndarray, comm: MPI.Comm) -> fem.Expression:
+def compile_expression(
+    expression: Any, points: np.ndarray, comm: MPI.Comm, dtype: type = np.float64
+) -> fem.Expression:
     """`dolfinx.fem.Expression` at some points of the reference cell. Collective."""
     with harmless_environment():
-        return fem.Expression(expression, points, comm=comm, **_options())
+        return fem.Expression(expression, points, comm=comm, **_options(dtype))
 
 
-def _options() -> dict[str, Any]:
+def _options(dtype: type) -> dict[str, Any]:
     # These flags are in FFCx's cache key, so we never load what a user's call has compiled.
     flags = [*harmless(jit.get_options()["cffi_extra_compile_args"]), *STRICT]
     return {
-        "dtype": np.float64,
+        "dtype": dtype,
         # By default FFCx rounds table entries that are within 1e-6 of -1, 0 or 1.
         "form_compiler_options": {"table_rtol": 1e-14, "table_atol": 1e-14},
         "jit_options": {"cache_dir": cache_folder(), "cffi_extra_compile_args": flags},

@@ -1,1 +1,1 @@
-"""The one patch fit: its patches, samples, targets and kernel."""
+"""The one patch fit: its samples and kernel, and what guards it on rims and thin cells."""

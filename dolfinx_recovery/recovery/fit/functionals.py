@@ -14,9 +14,10 @@ from basix import CellType
 from dolfinx import fem
 
 from dolfinx_recovery._base.mesh import reference
-from dolfinx_recovery.recovery.field_values import sample
 from dolfinx_recovery.recovery.fit.least_squares import Samples, Sums
-from dolfinx_recovery.recovery.fit.reachable_cells import Cover, adjugate
+from dolfinx_recovery.recovery.patches.nodes import extended
+from dolfinx_recovery.recovery.patches.reachable_cells import Cover, adjugate
+from dolfinx_recovery.recovery.raw.field_values import sample
 
 
 @dataclass(frozen=True)
@@ -61,10 +62,10 @@ def normal_samples(
     flat = rules.points.reshape(-1, dim)
     directions = _directions(cover, rules, basis)
 
-    values = cover.halo.cells.extend(sample(cover.mesh, field, flat))
+    values = extended(cover.halo.cells, sample(cover.mesh, field, flat))
     components = cover.in_space(basis, rank).reshape(len(basis), -1)
     values = (values @ components.T).reshape(size, sites, count, len(basis))
-    measured = np.empty((size, kinds))
+    measured = np.empty((size, kinds), dtype=values.dtype)
     for kind, (site, weights) in enumerate(zip(rules.sites, rules.weights, strict=True)):
         measured[:, kind] = np.einsum("cqw,cqw->cq", values[:, site], directions[:, kind]) @ weights
 
@@ -164,5 +165,8 @@ def _shared_numbers(cover: Cover, rules: _Rules) -> np.ndarray:
     end = facets.cells.shape[1] * step
     chosen = np.empty(facets.count, dtype=np.int32)
     chosen[facets.cells] = numbers[:, :end:step]
-    numbers[:, :end] = (chosen[facets.cells][..., None] + np.arange(step)).reshape(size, end)
+    firsts = chosen[facets.cells]
+    if cover.opened is not None:  # a facet on a seam is in two places
+        firsts = np.where(cover.neighbours < 0, numbers[:, :end:step], firsts)
+    numbers[:, :end] = (firsts[..., None] + np.arange(step)).reshape(size, end)
     return numbers

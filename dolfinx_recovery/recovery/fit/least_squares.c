@@ -75,31 +75,44 @@ INLINE void load_direction(vec direction[WIDTH], const Samples *samples, const R
     direction[w] = weight * load_one(samples->directions, width, first + w, rows);
 }
 
+/* A patch whose row of `charts` is zero, or that has none, is only shifted to its first target. */
+INLINE void open_chart(Batch *batch, const double *charts, const Targets *targets) {
+  const Rows first = look_up(targets->nodes, target_rows(batch, 0));
+  Chart *chart = &batch->frame.chart;
+  mask bent = {0};
+  if (charts) {
+    load((vec *)chart, charts, CHART, &batch->patches);
+    bent = dot(chart->axes, chart->axes, DIM) > 0;
+    UNROLL for (int d = 0; d < DIM; d++) chart->axes[d * DIM + d] += choose(bent, splat(0), splat(1));
+  }
+  UNROLL for (int d = 0; d < DIM; d++)
+    chart->origin[d] = choose(bent, chart->origin[d], load_one(targets->points, DIM, d, &first));
+  batch->frame.bent = 0;
+  EACH_LANE(l) batch->frame.bent |= bent[l] != 0;
+}
+
 /* Give the points mean zero and unit covariance, which hides the patch's size, place and stretch.
  * The targets count too: samples that lie nearly on a line, off their targets, must stay so. */
 INLINE void choose_frame(Batch *batch, const Samples *samples, const Targets *targets) {
-  vec origin[DIM], x[DIM], sum[DIM] = {{0}}, squares[PACKED(DIM)] = {{0}};
-  const Rows first = look_up(targets->nodes, target_rows(batch, 0));
-  load_point(origin, targets->points, 1, 0, &first, sum);
+  vec x[DIM], sum[DIM] = {{0}}, squares[PACKED(DIM)] = {{0}}, counts = {0};
+  EACH_LANE(l) counts[l] = batch->targets[l];
   for (int64_t s = 0; s < batch->size; s++) {
     const Rows sites = sites_of(samples, sample_rows(batch, s));
     for (int q = 0; q < POINTS; q++) {
-      load_point(x, samples->points, POINTS, q, &sites, origin);
+      load_point(x, samples->points, POINTS, q, &sites, &batch->frame);
       UNROLL for (int d = 0; d < DIM; d++) sum[d] += x[d];
       add_square(squares, x, DIM);
     }
   }
-  for (int64_t t = 1; t < batch->most_targets; t++) { /* the first is the origin, and adds zero */
+  for (int64_t t = 0; t < batch->most_targets; t++) {
     const Rows nodes = look_up(targets->nodes, target_rows(batch, t));
-    load_point(x, targets->points, 1, 0, &nodes, origin);
-    UNROLL for (int d = 0; d < DIM; d++) sum[d] += x[d];
+    load_point(x, targets->points, 1, 0, &nodes, &batch->frame);
+    UNROLL for (int d = 0; d < DIM; d++) sum[d] += x[d] = choose(counts > (double)t, x[d], splat(0));
     add_square(squares, x, DIM);
   }
-  vec share = {0};
-  EACH_LANE(l) share[l] = batch->size * POINTS + batch->targets[l];
-  share = 1 / share;
+  const vec share = 1 / (counts + (double)(batch->size * POINTS));
   UNROLL for (int i = 0; i < DIM; i++) {
-    batch->frame.centre[i] = origin[i] + share * sum[i];
+    batch->frame.centre[i] = share * sum[i];
     UNROLL for (int j = 0; j <= i; j++)
       squares[packed(i, j)] = share * (squares[packed(i, j)] - share * sum[i] * sum[j]);
   }
@@ -128,13 +141,13 @@ INLINE void measure(vec row[restrict UNKNOWNS], const Batch *batch, const Sample
   const Rows rows = sample_rows(batch, s), sites = sites_of(samples, rows);
   vec x[DIM], monomials[MODES], direction[WIDTH];
   if (WIDTH == 1) {
-    load_point(x, samples->points, 1, 0, &sites, batch->frame.centre);
+    load_point(x, samples->points, 1, 0, &sites, &batch->frame);
     tabulate(row, &batch->frame, x);
     return;
   }
   memset(row, 0, UNKNOWNS * sizeof(vec));
   for (int q = 0; q < POINTS; q++) {
-    load_point(x, samples->points, POINTS, q, &sites, batch->frame.centre);
+    load_point(x, samples->points, POINTS, q, &sites, &batch->frame);
     tabulate(monomials, &batch->frame, x);
     load_direction(direction, samples, &rows, q);
     transform(direction, batch->turn, WIDTH);
@@ -205,7 +218,9 @@ INLINE void limit_degree(Batch *batch, double tolerance) {
 }
 
 static void prepare(Batch *restrict batch, const Samples *samples, const Targets *targets,
-                    double tolerance, const double *values, int64_t columns, vec *restrict sides) {
+                    const double *charts, double tolerance, const double *values, int64_t columns,
+                    vec *restrict sides) {
+  open_chart(batch, charts, targets);
   choose_frame(batch, samples, targets);
   batch->turn[0] = splat(1);
   if (WIDTH > 1) choose_components(batch, samples);
@@ -216,23 +231,30 @@ static void prepare(Batch *restrict batch, const Samples *samples, const Targets
 
 /* Output `o` of each basis polynomial, a derivative or a component, given the monomials. */
 INLINE void probe(vec out[restrict UNKNOWNS], const Batch *batch, const vec monomials[MODES],
-                  int gradient, int o) {
+                  const vec z[DIM], int gradient, int o) {
   if (WIDTH == 1 && gradient)
-    differentiate(out, monomials, &batch->frame, o);
+    differentiate(out, monomials, &batch->frame, z, o);
   else
     for (int m = 0; m < MODES; m++)
       UNROLL for (int w = 0; w < WIDTH; w++)
         out[m * WIDTH + w] = monomials[m] * batch->turn[w * WIDTH + o];
 }
 
-/* The monomials at the targets in some positions of their lists. Returns the targets' nodes. */
-INLINE Rows tabulate_target(vec monomials[MODES], const Batch *batch, const Targets *targets,
-                            Rows positions) {
+/* The targets in some positions of their lists, and the monomials there. Returns their nodes. */
+INLINE Rows tabulate_target(vec z[DIM], vec monomials[MODES], const Batch *batch,
+                            const Targets *targets, Rows positions) {
   const Rows nodes = look_up(targets->nodes, positions);
-  vec x[DIM];
-  load_point(x, targets->points, 1, 0, &nodes, batch->frame.centre);
-  tabulate(monomials, &batch->frame, x);
+  load_point(z, targets->points, 1, 0, &nodes, &batch->frame);
+  tabulate(monomials, &batch->frame, z);
   return nodes;
+}
+
+/* The weights of the targets in some positions, times each patch's `trust` if that is given. */
+INLINE vec weight_of(const Batch *batch, const Targets *targets, const double *trust,
+                     const Rows *positions) {
+  const vec weight = load_one(targets->weights, 1, 0, positions);
+  if (!trust) return weight;
+  return weight * load_one(trust, 1, 0, &batch->patches);
 }
 
 /* Add the fits of at least degree `least` to `result`, which is (nodes, columns, outputs), and note
@@ -242,17 +264,17 @@ KERNEL void fit(int64_t length, const int32_t *batches, const int32_t *offsets,
                 const double *weights, const double *directions, const int32_t *sites,
                 const int32_t *rules, int64_t turns, const int32_t *target_offsets,
                 const int32_t *target_nodes, const double *target_weights,
-                const double *target_points, double tolerance, int64_t gradient, int64_t least,
-                int64_t columns, const double *values, double *work, int8_t *degrees,
-                double *result) {
+                const double *target_points, const double *charts, const double *trust,
+                double tolerance, int64_t gradient, int64_t least, int64_t columns,
+                const double *values, double *work, int8_t *degrees, double *result) {
   const Samples samples = {points, weights, directions, sites, rules, turns};
   const Targets targets = {target_offsets, target_nodes, target_weights, target_points};
   const int outputs = gradient ? DIM : WIDTH;
-  vec *coefficients = (vec *)work, monomials[MODES], basis[UNKNOWNS];
-  Batch batch;
+  vec *coefficients = (vec *)work, z[DIM], monomials[MODES], basis[UNKNOWNS];
+  Batch batch = {0};
   for (int64_t first = 0; first < length; first += LANES) {
     open_batch(&batch, batches + first, offsets, entries, centres, &targets);
-    prepare(&batch, &samples, &targets, tolerance, values, columns, coefficients);
+    prepare(&batch, &samples, &targets, charts, tolerance, values, columns, coefficients);
     int64_t wanted[LANES];
     EACH_LANE(l) {
       const int64_t i = first + l, repeated = i > 0 && batches[i] == batches[i - 1];
@@ -265,11 +287,11 @@ KERNEL void fit(int64_t length, const int32_t *batches, const int32_t *offsets,
     }
     for (int64_t t = 0; t < batch.most_targets && columns > 0; t++) {
       const Rows positions = target_rows(&batch, t);
-      const Rows nodes = tabulate_target(monomials, &batch, &targets, positions);
-      vec weight = load_one(target_weights, 1, 0, &positions);
+      const Rows nodes = tabulate_target(z, monomials, &batch, &targets, positions);
+      vec weight = weight_of(&batch, &targets, trust, &positions);
       EACH_LANE(l) weight[l] = t < wanted[l] ? weight[l] : 0;
       for (int o = 0; o < outputs; o++) {
-        probe(basis, &batch, monomials, gradient, o);
+        probe(basis, &batch, monomials, z, gradient, o);
         for (int64_t c = 0; c < columns; c++) {
           const vec value = weight * dot(basis, coefficients + c * UNKNOWNS, UNKNOWNS);
           EACH_LANE(l) result[(nodes.row[l] * columns + c) * outputs + o] += value[l];
@@ -286,29 +308,30 @@ KERNEL void linearise(int64_t length, const int32_t *batches, const int32_t *off
                       const double *weights, const double *directions, const int32_t *sites,
                       const int32_t *rules, int64_t turns, const int32_t *target_offsets,
                       const int32_t *target_nodes, const double *target_weights,
-                      const double *target_points, double tolerance, int64_t gradient,
-                      const int32_t *starts, double *work, double *result) {
+                      const double *target_points, const double *charts, const double *trust,
+                      double tolerance, int64_t gradient, const int32_t *starts, double *work,
+                      double *result) {
   const Samples samples = {points, weights, directions, sites, rules, turns};
   const Targets targets = {target_offsets, target_nodes, target_weights, target_points};
   const int outputs = gradient ? DIM : WIDTH;
-  vec *responses = (vec *)work, monomials[MODES], basis[UNKNOWNS];
-  Batch batch;
+  vec *responses = (vec *)work, z[DIM], monomials[MODES], basis[UNKNOWNS];
+  Batch batch = {0};
   for (int64_t first = 0; first < length; first += LANES) {
     open_batch(&batch, batches + first, offsets, entries, centres, &targets);
-    prepare(&batch, &samples, &targets, tolerance, NULL, 0, responses);
+    prepare(&batch, &samples, &targets, charts, tolerance, NULL, 0, responses);
     for (int64_t s = 0; s < batch.size; s++) {
       measure(responses + s * UNKNOWNS, &batch, &samples, s);
       solve(batch.factors, UNKNOWNS, responses + s * UNKNOWNS);
     }
     for (int64_t t = 0; t < batch.most_targets; t++) {
       const Rows positions = target_rows(&batch, t);
-      const vec weight = load_one(target_weights, 1, 0, &positions);
-      tabulate_target(monomials, &batch, &targets, positions);
+      const vec weight = weight_of(&batch, &targets, trust, &positions);
+      tabulate_target(z, monomials, &batch, &targets, positions);
       Rows rows; /* a lane that has run out writes its first row again */
       EACH_LANE(l)
         rows.row[l] = starts[batches[first + l]] + (t < batch.targets[l] ? t : 0) * batch.size;
       for (int o = 0; o < outputs; o++) {
-        probe(basis, &batch, monomials, gradient, o);
+        probe(basis, &batch, monomials, z, gradient, o);
         for (int64_t s = 0; s < batch.size; s++)
           store_one(result, outputs, s * outputs + o, &rows,
                     weight * dot(basis, responses + s * UNKNOWNS, UNKNOWNS));

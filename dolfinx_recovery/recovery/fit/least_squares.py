@@ -1,5 +1,6 @@
 """The least-squares fit that all methods share. Each hands it patches, samples and targets."""
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,11 +11,12 @@ import numpy as np
 from dolfinx_recovery._base.collective import largest, total, warn
 from dolfinx_recovery._base.mesh.patches import BATCH, Patches
 from dolfinx_recovery._base.native.loader import Kernels
-from dolfinx_recovery.recovery.fit import ragged
+from dolfinx_recovery.recovery.fit.caution import Caution, Survey
 from dolfinx_recovery.recovery.fit.matrix import Rows
-from dolfinx_recovery.recovery.fit.patch_growth import Group, Layout, Targets
-from dolfinx_recovery.recovery.fit.placement import Placement
-from dolfinx_recovery.recovery.fit.reachable_cells import REACH
+from dolfinx_recovery.recovery.patches import ragged
+from dolfinx_recovery.recovery.patches.growth import Group, Layout, Targets
+from dolfinx_recovery.recovery.patches.placement import Placement
+from dolfinx_recovery.recovery.patches.reachable_cells import REACH
 
 # A fit is well determined if no monomial is nearer than this, in the mean square over the samples,
 # to a sum of those before it. The patch is scaled first, so that the monomials are of order one.
@@ -73,12 +75,15 @@ class _Stage:
         degrees: The degree of each fit, once it has been made.
     """
 
-    def __init__(self, centres: np.ndarray, samples: Patches, last: bool = False) -> None:
-        self.centres, self.samples, self.last = centres, samples, last
+    def __init__(
+        self, centres: np.ndarray, samples: Patches, caution: Caution | None, last: bool = False
+    ) -> None:
+        self.centres, self.samples, self.caution, self.last = centres, samples, caution, last
         self.degrees = np.empty(len(centres), dtype=np.int8)
 
     def part(self, which: np.ndarray, last: bool) -> "_Stage":
-        return _Stage(self.centres[which], ragged.take(self.samples, which), last)
+        caution = self.caution and self.caution[which]
+        return _Stage(self.centres[which], ragged.take(self.samples, which), caution, last)
 
     def arguments(self) -> dict[str, Any]:
         return ({"tolerance": _DETERMINED} if self.last else {}) | {
@@ -87,6 +92,8 @@ class _Stage:
             "offsets": self.samples.offsets,
             "entries": self.samples.entries,
             "centres": self.centres,
+            "charts": self.caution and self.caution.charts,
+            "trust": self.caution and self.caution.trust,
         }
 
 
@@ -101,6 +108,7 @@ class Fit:
         targets: Where the fits are wanted.
         degree: The total degree of the polynomials.
         gradient: Whether the gradient of a scalar fit is wanted, rather than its value.
+        survey: Finds the caution for each patch. A fit is scaled by its trust.
         quiet: Whether the caller deals with the `doubtful` fits. If not, a lowered degree warns.
     """
 
@@ -111,18 +119,22 @@ class Fit:
         targets: Targets,
         degree: int,
         gradient: bool,
+        survey: Survey,
         quiet: bool = False,
     ) -> None:
-        self._layout, self._samples, self._targets, self._degree = layout, samples, targets, degree
-        self._quiet = quiet
+        self._layout, self._samples, self._degree = layout, samples, degree
+        self._survey, self._quiet = survey, quiet
+        self._abandoned = [np.empty(0, dtype=np.int32)]
         self._stages: list[_Stage] | None = None
+        self._aim(targets, gradient)
+
+    def _aim(self, targets: Targets, gradient: bool) -> None:
+        self._targets, samples, degree = targets, self._samples, self._degree
         self._stored: list[Rows] | None = None
         dim, sums = samples.points.shape[-1], samples.sums
         width = 1 if sums is None else sums.directions.shape[-1]
-        self._outputs, self._unknowns = (
-            dim if gradient else width,
-            math.comb(degree + dim, dim) * width,
-        )
+        self._outputs = dim if gradient else width
+        self._unknowns = math.comb(degree + dim, dim) * width
         tables = {name: getattr(sums, name, None) for name in Sums.__dataclass_fields__} | {
             "points": samples.points,
             "turns": 1 if sums is None else sums.directions.shape[1],
@@ -134,9 +146,8 @@ class Fit:
             "gradient": gradient,
         }
         points = 1 if sums is None else sums.weights.shape[1]
-        self._kernels = Kernels(
-            layout.cover.comm, __file__, tables, DIM=dim, DEGREE=degree, WIDTH=width, POINTS=points
-        )
+        sizes = {"DIM": dim, "DEGREE": degree, "WIDTH": width, "POINTS": points}
+        self._kernels = Kernels(self._layout.cover.comm, __file__, tables, **sizes)
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """This rank's share of the result, ``(nodes, columns, outputs)``.
@@ -144,6 +155,9 @@ class Fit:
         Args:
             values: The values of the samples, with a column for each field.
         """
+        if np.iscomplexobj(values):
+            parts = self(np.ascontiguousarray(values).view(np.float64))
+            return parts[:, ::2] + 1j * parts[:, 1::2]
         result = np.zeros((len(self._targets.points), values.shape[1], self._outputs))
         if self._stages is None:
             groups = self._layout.groups()
@@ -167,32 +181,72 @@ class Fit:
             self._stored = list(self.rows())
 
     def doubtful(self) -> np.ndarray:
-        """The centres of the fits that no patch determines well. Needs the patches."""
+        """The centres of the fits that no patch determines well or that are not trusted at all."""
         assert self._stages is not None
         found = (stage.centres for stage in self._stages if stage.last)
-        return np.concatenate([np.empty(0, dtype=np.int32), *found])
+        return np.concatenate([*self._abandoned, *found])
+
+    def shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """For each centre, ``1 - trust`` and ``trust * correction``. Needs the patches."""
+        assert self._stages is not None
+        distrust, correction = np.zeros((2, self._layout.centre_count))
+        distrust[np.concatenate(self._abandoned)] = 1
+        for stage in self._stages:
+            if stage.caution is not None:
+                used = self._used(stage)
+                centres, caution = stage.centres[used], stage.caution[used]
+                distrust[centres] = 1 - caution.trust
+                correction[centres] = caution.trust * caution.correction
+        return distrust, correction
+
+    def values_at(self, targets: Targets) -> "Fit":
+        """The values, unscaled, of the same fits at other targets. A centre may have none."""
+        assert self._stages is not None
+        other, sizes = copy.copy(self), np.diff(targets.lists.offsets)
+        other._aim(targets, gradient=False)
+        other._stages = []
+        for stage in self._stages:
+            used = self._used(stage)
+            part = stage.part(used[sizes[stage.centres[used]] > 0], last=True)
+            if part.caution is not None and len(part.centres) > 0:
+                part.caution.trust[:] = 1
+                other._stages.append(part)
+        return other
 
     def rows(self) -> Iterator[Rows]:
         """This rank's share of the matrix from samples to nodes, in chunks. Needs the patches."""
         assert self._stages is not None
         for stage in self._stages:
-            used = np.flatnonzero((stage.degrees == self._degree) | stage.last)
+            used = self._used(stage)
             step = max(_CHUNK_ENTRIES // (stage.samples.largest * self._targets.lists.largest), 8)
             for start in range(0, len(used), step):
                 yield self._linearise(stage.part(used[start : start + step], stage.last))
+
+    def _used(self, stage: _Stage) -> np.ndarray:
+        return np.flatnonzero((stage.degrees == self._degree) | stage.last)
 
     def _grow(self, group: Group, values: np.ndarray, result: np.ndarray) -> list[_Stage]:
         """Fit on a group's patches, and again on larger ones where a fit is not well determined."""
         stages = []
         while len(group.centres) > 0:
+            caution = self._survey(group)
+            if caution is not None and not caution.trust.all():
+                self._abandoned.append(group.centres[caution.trust == 0])
+                trusted = np.flatnonzero(caution.trust)
+                if len(trusted) == 0:
+                    break
+                group, caution = group.part(trusted), caution[trusted]
             samples = ragged.unite(group.cells, self._samples.cells, self._samples.count)
-            stages.append(_Stage(group.centres, samples))
+            stages.append(_Stage(group.centres, samples, caution))
             self._run(stages[-1], values, result)
             failed = np.flatnonzero(stages[-1].degrees < self._degree)
             if len(failed) == 0:
                 break
             if group.reach == REACH:
-                return stages + self._settle(stages, group.centres[failed], values, result)
+                stopped = self._layout.stopped(group.part(failed))
+                self._abandoned.append(group.centres[failed[stopped]])
+                centres = group.centres[failed[~stopped]]
+                return stages + self._settle(stages, centres, values, result)
             group = self._layout.grown(group, failed)
         return stages
 

@@ -8,7 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 
 from dolfinx_recovery._base.mesh.patches import Patches
-from dolfinx_recovery.recovery.fit.nodes import Nodes, Source
+from dolfinx_recovery.recovery.patches.nodes import Nodes, Source
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,8 @@ def assemble_matrix(chunks: Iterable[Rows], source: Source, result: Nodes) -> PE
     matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     for chunk in chunks:
         weights, offsets = cover.in_space(chunk.weights), chunk.columns.offsets
+        if cover.opened is not None:
+            weights = weights * np.repeat(result.portions[chunk.nodes], np.diff(offsets))[:, None]
         for row, (component, axis) in enumerate(np.ndindex(columns.shape[1], weights.shape[1])):
             matrix.setValuesIJV(
                 offsets.astype(PETSc.IntType),

@@ -1,7 +1,7 @@
 /* Polynomials of total degree DEGREE in DIM variables, in coordinates that suit a patch. */
 #pragma once
 
-#include "dense.h"
+#include "chart.h"
 
 /* The number of monomials of degree at most `degree`. */
 #define MODES_UP_TO(degree, dim)                                                                   \
@@ -18,8 +18,11 @@ enum { MODES = MODES_UP_TO(DEGREE, DIM) };
   UNROLL for (int a = 0, end = MODES_UP_TO(n, DIM); a < DIM; a++)                                  \
   UNROLL for (int parent = end - MODES_UP_TO(n, DIM - a - 1); parent < end; parent++, m++)
 
-/* Coordinates `map (x - centre)`. The map is lower triangular. */
+/* Coordinates `map (z - centre)`, where z are the chart's. The map is lower triangular. Unless some
+ * lane is `bent`, the chart is just its origin. */
 typedef struct {
+  Chart chart;
+  int bent;
   vec centre[DIM], map[DIM * DIM];
 } Frame;
 
@@ -38,12 +41,6 @@ INLINE void whiten(vec *restrict map, vec *restrict covariance, int n) {
   }
 }
 
-/* Add x x^T to a packed matrix. */
-INLINE void add_square(vec *restrict matrix, const vec *restrict x, int n) {
-  UNROLL for (int i = 0; i < n; i++)
-    UNROLL for (int j = 0; j <= i; j++) matrix[packed(i, j)] += x[i] * x[j];
-}
-
 /* x = map x, for a lower triangular map. */
 INLINE void transform(vec *restrict x, const vec *restrict map, int n) {
   UNROLL for (int i = n - 1; i >= 0; i--) {
@@ -52,15 +49,18 @@ INLINE void transform(vec *restrict x, const vec *restrict map, int n) {
   }
 }
 
-/* Point number `index` of each lane's row of `width` points, less an origin. */
-INLINE void load_point(vec x[DIM], const double *points, int width, int index, const Rows *rows,
-                       const vec origin[DIM]) {
+/* Point number `index` of each lane's row of `width` points, in the chart. */
+INLINE void load_point(vec z[DIM], const double *points, int width, int index, const Rows *rows,
+                       const Frame *frame) {
   UNROLL for (int d = 0; d < DIM; d++)
-    x[d] = load_one(points, width * DIM, index * DIM + d, rows) - origin[d];
+    z[d] = load_one(points, width * DIM, index * DIM + d, rows) - frame->chart.origin[d];
+  if (frame->bent) straighten(z, &frame->chart);
 }
 
-/* The monomials at a point, which is given relative to the frame's centre. */
-INLINE void tabulate(vec values[restrict MODES], const Frame *frame, vec x[restrict DIM]) {
+/* The monomials at a point of the chart. */
+INLINE void tabulate(vec values[restrict MODES], const Frame *frame, const vec z[restrict DIM]) {
+  vec x[DIM];
+  UNROLL for (int d = 0; d < DIM; d++) x[d] = z[d] - frame->centre[d];
   transform(x, frame->map, DIM);
   values[0] = splat(1);
   EACH_MONOMIAL(m, a, parent) values[m] = x[a] * values[parent];
@@ -68,8 +68,14 @@ INLINE void tabulate(vec values[restrict MODES], const Frame *frame, vec x[restr
 
 /* Their derivatives along one of the mesh's axes, by the product rule. */
 INLINE void differentiate(vec slopes[restrict MODES], const vec values[restrict MODES],
-                          const Frame *frame, int axis) {
+                          const Frame *frame, const vec z[DIM], int axis) {
+  vec along[DIM];
+  UNROLL for (int a = 0; a < DIM; a++) along[a] = frame->map[a * DIM + axis];
+  if (frame->bent) {
+    chart_slopes(along, &frame->chart, z, axis);
+    transform(along, frame->map, DIM);
+  }
   slopes[0] = splat(0);
   EACH_MONOMIAL(m, a, parent)
-    slopes[m] = values[1 + a] * slopes[parent] + frame->map[a * DIM + axis] * values[parent];
+    slopes[m] = values[1 + a] * slopes[parent] + along[a] * values[parent];
 }

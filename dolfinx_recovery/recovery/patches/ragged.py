@@ -74,6 +74,16 @@ def unite(outer: Patches, inner: Patches | np.ndarray, count: int) -> Patches:
     return Patches(offsets, entries[: offsets[-1]])
 
 
+def join(one: Patches, other: Patches, count: int) -> Patches:
+    """The unions of two sets of lists, one by one, given a bound on their entries."""
+    lists = len(one.offsets) - 1
+    both = Patches(
+        np.concatenate([one.offsets[:-1], one.offsets[-1] + other.offsets]),
+        np.concatenate([one.entries, other.entries]),
+    )
+    return unite(rows_of(np.arange(2 * lists, dtype=np.int32).reshape(2, lists).T), both, count)
+
+
 def find_interior(cell: basix.CellType, vertices: np.ndarray, count: int) -> np.ndarray:
     """For each of ``count`` vertices, whether all its facets have two cells."""
     facet_corners = np.array(basix.topology(cell)[-2], dtype=np.int32)

@@ -6,11 +6,11 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.halo import Numbering
 from dolfinx_recovery._base.mesh.star import Star
-from dolfinx_recovery.recovery.fit.placement import Placement
-from dolfinx_recovery.recovery.fit.reachable_cells import Cover
+from dolfinx_recovery.recovery.patches import seams
+from dolfinx_recovery.recovery.patches.placement import Placement
+from dolfinx_recovery.recovery.patches.reachable_cells import Cover
 
 
 class Nodes:
@@ -24,7 +24,7 @@ class Nodes:
     Attributes:
         reference: The nodes of the reference cell.
         cells: The nodes of each cell.
-        count: The number of nodes.
+        count: The number of nodes. One on a seam of a periodic mesh has a copy for each side.
     """
 
     def __init__(self, cover: Cover, space: fem.FunctionSpace, like: "Nodes | None" = None) -> None:
@@ -32,10 +32,13 @@ class Nodes:
         self.element = space.ufl_element().basix_element
         self.reference = self.element.points
         self._twin = like if like is not None and self._coincides(like) else None
-        numbering: Nodes | Numbering = self._twin or cover.halo.dofs(space)
-        self.cells: np.ndarray = numbering.cells
-        self.count: int = numbering.count
-        self.star: Star = numbering.star
+        self._dofs: Numbering = self._twin._dofs if self._twin else cover.halo.dofs(space)
+        self.cells, self.count = self._dofs.cells, self._dofs.count
+        self._origins: np.ndarray | slice = slice(None)
+        if cover.opened is not None:
+            hats = cover.hats(self.reference)
+            self.cells, origins = seams.open_nodes(self.cells, self.count, cover.opened, hats)
+            self._origins, self.count = origins, len(origins)
 
     @classmethod
     def for_result(
@@ -46,8 +49,8 @@ class Nodes:
         continuous: bool = True,
         like: "Nodes | None" = None,
     ) -> "Nodes":
-        """The nodes of a new space, which is discontinuous if there are regions."""
-        family = "Lagrange" if continuous and not cover.divided else "DG"
+        """The nodes of a new space, which is discontinuous at regions and at seams that turn."""
+        family = "Lagrange" if continuous and not (cover.divided or cover.turns_at_seams) else "DG"
         return cls(cover, fem.functionspace(cover.mesh, (family, degree, shape or None)), like)
 
     @functools.cached_property
@@ -57,18 +60,32 @@ class Nodes:
             return self._twin.placement
         return self.cover.place(self.reference, self.cells, self.count)
 
+    @functools.cached_property
+    def portions(self) -> np.ndarray:
+        """The part of its dof that each node gives: the sides of a seam are averaged."""
+        origins = np.arange(self.count)[self._origins]
+        return 1 / np.bincount(origins)[origins]
+
+    def extend(self, rows: np.ndarray) -> np.ndarray:
+        """A row for each node, given those of the owned dofs."""
+        return extended(self._dofs.star, rows)[self._origins]
+
     def function(self, shares: np.ndarray, name: str) -> fem.Function:
         """The Function whose value at each node is the sum of all ranks' shares."""
-        shares = np.ascontiguousarray(shares).reshape(self.count, self.space.dofmap.bs)
-        self.star.share(shares)
-        function = real_function(self.space, name)
+        shares, count = shares.reshape(self.count, self.space.dofmap.bs), self._dofs.count
+        if isinstance(self._origins, np.ndarray):
+            shares, copies = np.split(shares * self.portions[:, None], [count])
+            np.add.at(shares, self._origins[count:], copies)
+        shares = np.ascontiguousarray(shares)
+        self._dofs.star.share(shares.view(np.float64))
+        function = fem.Function(self.space, name=name, dtype=shares.dtype)
         function.x.array[:] = shares.ravel()[: len(function.x.array)]
         return function
 
     def global_dofs(self) -> np.ndarray:
         """The global numbers of the dofs of each node."""
         size, (start, end) = self.space.dofmap.bs, self.space.dofmap.index_map.local_range
-        return self.star.extend(np.arange(start * size, end * size).reshape(-1, size))
+        return self.extend(np.arange(start * size, end * size).reshape(-1, size))
 
     def _coincides(self, other: "Nodes") -> bool:
         mine, theirs = self.space.dofmap, other.space.dofmap
@@ -110,12 +127,19 @@ class Source:
         if self._positions is not None:
             # The part and the whole need not give a node to the same rank.
             blocks = vector.reshape(-1, self.space.dofmap.index_map_bs)
-            vector = self._ghosts.extend(blocks).ravel()[self._positions]
-        return self.nodes.star.extend(vector.reshape(-1, self._components))
+            vector = extended(self._ghosts, blocks).ravel()[self._positions]
+        return self.nodes.extend(vector.reshape(-1, self._components))
 
     @functools.cached_property
     def _ghosts(self) -> Star:
         return self.nodes.cover.halo.ghosts(self.space.dofmap.index_map)
+
+
+def extended(star: Star, rows: np.ndarray) -> np.ndarray:
+    """`Star.extend` for complex rows too."""
+    if not np.iscomplexobj(rows):
+        return star.extend(rows)
+    return star.extend(np.ascontiguousarray(rows).view(np.float64)).view(np.complex128)
 
 
 def _unrolled(space: fem.FunctionSpace) -> np.ndarray:

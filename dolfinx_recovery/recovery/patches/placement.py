@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_recovery._base.mesh.patches import Patches
 from dolfinx_recovery._base.native.loader import Kernels
-from dolfinx_recovery.recovery.fit.ragged import running_sum
+from dolfinx_recovery.recovery.patches.ragged import running_sum
 
 
 def load_kernels(comm: MPI.Comm) -> Kernels:
