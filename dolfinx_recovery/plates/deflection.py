@@ -9,6 +9,7 @@ from dolfinx_recovery._base.collective import anywhere, warn
 from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh import reference
+from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery._base.solvers.cell_system import CellSystem
 from dolfinx_recovery._base.solvers.cg import Stop
 from dolfinx_recovery.plates.bubbles import bubble_hessians, bubbles
@@ -18,6 +19,7 @@ from dolfinx_recovery.plates.solution import Solution
 _STOP = Stop(steps=2000, residual=1e-11)
 
 
+@in_real_numbers
 def recover_deflection(
     plate: Plate, moment: fem.Function, deflection: fem.Function
 ) -> fem.Function:

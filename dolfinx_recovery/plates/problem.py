@@ -11,8 +11,8 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_recovery._base.checks import check_choice, check_count, check_mesh, communicator
 from dolfinx_recovery._base.collective import anywhere, reduce, together
-from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.triangles import Triangles
+from dolfinx_recovery._base.scalars import SCALAR, in_real_numbers
 from dolfinx_recovery._base.solvers.assembled import solve_forms
 from dolfinx_recovery.plates.edge_supports import Supports
 from dolfinx_recovery.plates.material import Material
@@ -21,6 +21,7 @@ from dolfinx_recovery.problems.inputs import coefficient
 HIGHEST_DEGREE = 3
 
 
+@in_real_numbers
 class Plate:
     """``div div (M hess u) = load``, the bending of a thin plate (Y. Li, eq. 2.8 and 3.28).
 
@@ -33,9 +34,10 @@ class Plate:
         degree: The degree of the deflection, from 1 to 3.
         rigidity: ``D = E d^3 / (12 (1 - nu^2))``, for Young's modulus E and the thickness d.
         poisson_ratio: ``nu``, above -1 and at most 0.5.
-        supports: ``"clamped"`` or ``"simple"`` for the whole boundary, or a dict from facet tag to
-            one of these or ``"free"``. Other edges are free. Edges inside the plate may be
-            ``"simple"``: it then runs on over a wall.
+        supports: ``"clamped"`` or ``"simple"`` for the whole boundary, or a dict from a facet
+            tag, or a tuple of tags, to one of these, ``"free"`` or ``"guided"``. A guided edge has
+            no slope and no shear, as on a line of symmetry. Other edges are free. Edges inside the
+            plate may be ``"simple"``: it then runs on over a wall.
         facet_tags: The tags that ``supports`` refers to.
         method: ``"hhj"`` has a Hellan-Herrmann-Johnson moment of one degree less.
             ``"herrmann-miyoshi"``, for clamped plates, has a continuous one of the same degree.
@@ -55,7 +57,7 @@ class Plate:
         degree: int = 1,
         rigidity: Any = 1,
         poisson_ratio: Any = 0.3,
-        supports: str | Mapping[int, str] = "clamped",
+        supports: str | Mapping[Any, str] = "clamped",
         facet_tags: MeshTags | None = None,
         method: str = "hhj",
     ) -> None:
@@ -75,10 +77,10 @@ class Plate:
         deflections = basix.ufl.element("Lagrange", "triangle", self._degree)
         if self._hhj:
             moments = basix.ufl.element("HHJ", "triangle", self._degree - 1)
-        elif anywhere(mesh.comm, self._supports.hinged):
+        elif anywhere(mesh.comm, self._supports.hinged | self._supports.guided):
             raise ValueError(
                 'method="herrmann-miyoshi" needs every edge of the boundary clamped: use '
-                'method="hhj" for simple and free edges.'
+                'method="hhj" for simple, guided and free edges.'
             )
         else:
             moments = basix.ufl.element("Lagrange", "triangle", self._degree, shape=(3,))
@@ -88,7 +90,8 @@ class Plate:
             fem.locate_dofs_topological(self._space.sub(k), 1, np.flatnonzero(on).astype(np.int32))
             for k, on in enumerate([self._supports.hinged, self._supports.fixed])
         ]
-        self.bcs = [fem.dirichletbc(real_function(self._space, "zero"), np.union1d(*dofs))]
+        zero = fem.Function(self._space, name="zero", dtype=SCALAR)
+        self.bcs = [fem.dirichletbc(zero, np.union1d(*dofs))]
 
     def solve(
         self, petsc_options: Mapping[str, Any] | None = None
@@ -155,7 +158,7 @@ def _as_tensor(components: fem.Function, basis: np.ndarray) -> fem.Function:
     """The tensor-valued Function that has these components in a basis."""
     source = components.function_space
     element = ("Lagrange", source.ufl_element().degree, basis.shape[1:])
-    tensor = real_function(fem.functionspace(source.mesh, element), components.name)
+    tensor = fem.Function(fem.functionspace(source.mesh, element), dtype=components.dtype)
     values = components.x.array.reshape(-1, 3)[source.dofmap.list] @ basis.reshape(3, -1)
     tensor.x.array.reshape(-1, basis[0].size)[tensor.function_space.dofmap.list] = values
     return tensor

@@ -6,11 +6,11 @@ import ufl
 from basix import ElementFamily
 from dolfinx import fem
 
-from dolfinx_recovery._base.checks import check_function, communicator, describe
+from dolfinx_recovery._base.checks import check_function, communicator, describe, same_mesh
 from dolfinx_recovery._base.collective import together, total, warn
-from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.functions import with_fresh_ghosts
 from dolfinx_recovery._base.mesh.triangles import Triangles
+from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery.plates.problem import HIGHEST_DEGREE, Plate, coupling
 
 
@@ -55,7 +55,7 @@ def _check_elements(plate: Plate, moment: Any, deflection: Any) -> int:
     """Require elements that go with the plate and each other, and return their degree."""
     for name, function in {"moment": moment, "deflection": deflection}.items():
         check_function(function, name)
-        if function.function_space.mesh.ufl_domain() != plate._mesh.ufl_domain():
+        if not same_mesh(function.function_space.mesh, plate._mesh):
             raise ValueError(f"the {name} is on another mesh than the plate.")
         if function.ufl_element().is_mixed:
             raise ValueError(f"the {name} is a mixed Function: pass its parts, from w.split().")
