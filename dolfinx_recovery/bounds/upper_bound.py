@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import reduce, total, warn
+from dolfinx_recovery._base.conditions.stray_loads import ALGEBRAIC
 from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.weak_form import WeakForm
@@ -17,11 +18,6 @@ from dolfinx_recovery.bounds.cell_means import ROUNDING
 from dolfinx_recovery.bounds.families import family_of
 from dolfinx_recovery.bounds.family import BoundaryExtension, Energies
 from dolfinx_recovery.bounds.lower_bound import LowerBound
-
-ALGEBRAIC = (
-    "most of the error is algebraic: uh is far from solving the equation with these bcs. Pass all "
-    "the Dirichlet conditions, or tighten the solver's tolerance."
-)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,8 @@ from dolfinx_recovery._base.forms.regions import Region
 from dolfinx_recovery._base.forms.terms import NONLINEAR
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh import reference
-from dolfinx_recovery.implicit.facet_sides import Across, side_sampler
+from dolfinx_recovery._base.mesh.across import Across
+from dolfinx_recovery.implicit.facet_sides import side_sampler
 
 _JUMP = 1e-5  # the least relative change that counts, well above what the samples' inset causes
 _SMOOTH = (classes.Constant, classes.ConstantValue, classes.MultiIndex, classes.SpatialCoordinate)
@@ -24,7 +25,7 @@ def find_kinks(form: WeakForm) -> np.ndarray | None:
         A flag for each, or ``None`` if no rank has any.
     """
     laws = [_law(form, region) for region in form.cell_regions]
-    kinks = form.supports.dirichlet
+    kinks = form.supports.firm
     if not all(law == laws[0] and _is_smooth(form, law) for law in laws):
         kinks = kinks | _jumps(form, laws)
     kinks = kinks & (form.halo.neighbours[: form.halo.owned] >= 0)

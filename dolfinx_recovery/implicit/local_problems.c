@@ -102,12 +102,14 @@ static void fix_mean(System *system, const Quadrature *rule, mask floating) {
 KERNEL int64_t room(int64_t points) { return PACKED(DOFS) + (COLUMNS + JET) * points; }
 
 /* values[count][points][COLUMNS] belongs to the listed cells, and the other arrays have a row for
- * each cell. natural[cell][FACETS] is a facet's row of robin[][MOMENTS][MOMENTS], or -1. */
+ * each cell. natural[cell][FACETS] is a facet's row of robin[][MOMENTS][MOMENTS], or -1.
+ * `residuals` gets the integrals over the cell alone. */
 KERNEL void solve_cells(int64_t count, const int32_t *cells, const double *values, int64_t points,
                         const double *weights, const double *basis, const int32_t *closures,
                         const double *moments, const int32_t *natural, const double *robin,
                         const int8_t *dirichlet, const int8_t *floating, const double *tensor,
-                        const int32_t *dofmap, double *work, double *error, double *squares) {
+                        const int32_t *dofmap, double *work, double *error, double *squares,
+                        double *residuals) {
   System system = {.matrix = (vec *)work};
   vec *const samples = system.matrix + PACKED(DOFS);
   const Quadrature rule = {points, basis, samples, samples + COLUMNS * points};
@@ -117,6 +119,7 @@ KERNEL void solve_cells(int64_t count, const int32_t *cells, const double *value
     load(mean, tensor, SYM, &rows);
     load_values(&rule, values, weights, mean, &here);
     assemble_cell(&system, &rule);
+    store(residuals, system.residual, DOFS, &rows);
 
     for (int k = 0; k < FACETS * MOMENTS; k++)
       system.residual[closures[k]] += load_one(moments, FACETS * MOMENTS, k, &rows);

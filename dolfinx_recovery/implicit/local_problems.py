@@ -1,5 +1,7 @@
 """Solve the error's equation on each cell (Horváth and Izsák, eq. 3)."""
 
+from typing import NamedTuple
+
 import basix
 import basix.ufl
 import numpy as np
@@ -22,25 +24,39 @@ from dolfinx_recovery.implicit.quadrature import rule_for
 _WEAK = 1.001
 
 
-def solve_local_problems(
-    form: WeakForm, cells: CellCoefficients, data: NeumannData
-) -> tuple[fem.Function, np.ndarray]:
-    """The error, and the square of its energy norm on each owned cell. Collective."""
+class LocalErrors(NamedTuple):
+    """What the local problems give.
+
+    Attributes:
+        error: Their solutions.
+        squares: The square of its energy norm on each owned cell.
+        residuals: Each owned cell's part of the form's residual, in the error's basis.
+    """
+
+    error: fem.Function
+    squares: np.ndarray
+    residuals: np.ndarray
+
+
+def solve_local_problems(form: WeakForm, cells: CellCoefficients, data: NeumannData) -> LocalErrors:
+    """Solve on every owned cell. Collective."""
     element = error_element(form.geometry.cell_type, form.degree)
     error, squares = real_function(_error_space(form, element), "error"), np.empty(form.halo.owned)
-    natural = np.full(form.supports.dirichlet.shape, -1, dtype=np.int32)
+    residuals = np.empty((form.halo.owned, element.basix.dim))
+    natural = np.full(form.supports.firm.shape, -1, dtype=np.int32)
     natural[form.supports.natural] = np.arange(len(data.robin))
     arrays = {
         "closures": element.closures,
         "moments": data.moments,
         "natural": natural,
         "robin": data.robin,
-        "dirichlet": form.supports.dirichlet.astype(np.int8),
+        "dirichlet": form.supports.firm.astype(np.int8),
         "floating": _floating(form, cells).astype(np.int8),
         "tensor": cells.tensor,
         "dofmap": error.function_space.dofmap.list,
         "error": error.x.array,
         "squares": squares,
+        "residuals": residuals,
     }
     kernels = Kernels(
         form.comm,
@@ -56,7 +72,9 @@ def solve_local_problems(
     if anywhere(form.comm, ~np.isfinite(squares)):
         raise ValueError("the form is NaN or infinite somewhere: check its load and its flux.")
     error.x.scatter_forward()
-    return error, squares
+    rows, sides = form.supports.natural
+    np.add.at(residuals, (rows[:, None], element.closures[sides]), data.moments[rows, sides])
+    return LocalErrors(error, squares, residuals)
 
 
 def _solve_region(form: WeakForm, region: Region, element: ErrorElement, kernels: Kernels) -> None:
@@ -97,7 +115,7 @@ def _floating(form: WeakForm, cells: CellCoefficients) -> np.ndarray:
         cell = form.geometry.cell_type
         share = basix.cell.volume(reference.facet_type(cell)) / basix.cell.volume(cell)
         np.add.at(absorption, form.supports.natural[0], share * cells.robin.mean)
-    return (absorption * cells.reach**2 <= _WEAK) & ~form.supports.dirichlet.any(axis=1)
+    return (absorption * cells.reach**2 <= _WEAK) & ~form.supports.firm.any(axis=1)
 
 
 def _error_space(form: WeakForm, element: ErrorElement) -> fem.FunctionSpace:

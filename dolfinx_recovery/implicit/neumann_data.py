@@ -10,8 +10,8 @@ from dolfinx_recovery._base.expressions.symbolic import is_zero
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.regions import RegionSampler
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.mesh.across import Across
 from dolfinx_recovery.implicit.error_element import error_element
-from dolfinx_recovery.implicit.facet_sides import Across
 from dolfinx_recovery.implicit.gradients import averaged_gradients, fitted_gradients
 from dolfinx_recovery.implicit.kinks import find_kinks
 from dolfinx_recovery.implicit.quadrature import rule_for

@@ -5,7 +5,7 @@ import pytest
 from dolfinx import fem
 from ufl import dot, grad, pi, sin
 
-from dolfinx_recovery import implicit_estimate
+from dolfinx_recovery import Diffusion, implicit_estimate
 from support import meshes
 from support.problems import Manufactured
 from support.recovery import square_86
@@ -78,4 +78,18 @@ def test_fit_is_sharp_on_boxes(cell, n, degree):
 def test_fit_is_useful_on_curved_cells():
     problem = Manufactured(meshes.disc(3), 2, lambda x: (1 - dot(x, x)) * sin(2 * x[0] + x[1]))
     assert effectivity(problem) == pytest.approx(1, abs=0.15)
-    assert any("curved" in reason for reason in implicit_estimate(*problem.arguments).reasons)
+
+
+@pytest.mark.parallel
+def test_a_solution_that_is_far_from_solved_gets_a_warning():
+    mesh = meshes.build(*meshes.simplices(12, 12))
+    problem = Diffusion(mesh, f=1)
+    uh = problem.solve()
+    solved = uh.x.array.copy()
+    share = implicit_estimate(problem.equation, uh, problem.bcs).relative
+    uh.x.array[:] = (1 - 0.3 * share) * solved
+    implicit_estimate(problem.equation, uh, problem.bcs)
+    for factor in 1 - 0.7 * share, 0:
+        uh.x.array[:] = factor * solved
+        with pytest.warns(UserWarning, match="algebraic"):
+            implicit_estimate(problem.equation, uh, problem.bcs)

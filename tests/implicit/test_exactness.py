@@ -9,11 +9,13 @@ from ufl import dot, dx, grad
 
 from dolfinx_recovery import implicit_estimate
 from support import meshes
-from support.implicit import Kinked, assert_exact, nodal_values, two_material_grid
+from support.implicit import UNSOLVED, Kinked, assert_exact, nodal_values, two_material_grid
 from support.problems import ROBIN, Manufactured, sines
 
 ELEMENTS = [("triangle", 1), ("triangle", 2), ("tetrahedron", 3), ("hexahedron", 2)]
 METHODS = ["fit", "facet_average", "gradient_average"]
+
+pytestmark = UNSOLVED
 
 
 @pytest.mark.parametrize(("cell", "degree"), ELEMENTS)

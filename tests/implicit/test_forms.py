@@ -9,7 +9,7 @@ from ufl import dot, dx, grad
 
 from dolfinx_recovery import implicit_estimate
 from support import entities, meshes
-from support.implicit import assert_exact, by_material, dirichlet_on, two_material_grid
+from support.implicit import UNSOLVED, assert_exact, by_material, dirichlet_on, two_material_grid
 from support.problems import Manufactured, sines
 
 
@@ -85,6 +85,7 @@ def test_fit_keeps_to_one_side_of_an_electrode(uh):
     assert_exact(error, kinked, uh, lambda x: on_boundary(x) | middle(x))
 
 
+@UNSOLVED
 def test_cells_that_are_materials_of_their_own_take_the_facet_average(uh):
     mesh, v = uh.function_space.mesh, ufl.TestFunction(uh.function_space)
     a = entities.cell_function(mesh, 1.1 ** np.arange(entities.owned(mesh)))
@@ -96,6 +97,7 @@ def test_cells_that_are_materials_of_their_own_take_the_facet_average(uh):
     np.testing.assert_array_equal(fit.error.x.array, average.error.x.array)
 
 
+@UNSOLVED
 def test_nonlinear_law_is_fitted_across_the_jumps_of_the_gradient():
     """The p-Laplacian's derivative jumps at every facet, and is NaN where the gradient is zero."""
     mesh = meshes.build(*meshes.simplices(16, 16))

@@ -11,9 +11,9 @@ from ufl import dx
 from dolfinx_recovery import Diffusion, guaranteed_estimate, implicit_estimate
 from support import meshes
 from support.faults import changed, on_last_rank
-from support.implicit import Kinked, nodal_values, two_material_grid
+from support.implicit import UNSOLVED, Kinked, nodal_values, two_material_grid
 
-pytestmark = pytest.mark.parallel
+pytestmark = [pytest.mark.parallel, UNSOLVED]
 
 
 def rough_problem(mesh, degree):

@@ -1,12 +1,16 @@
 """Solutions for which the implicit estimator is exact, and the check that it is."""
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 from ufl import dot, dx, grad
 
 from support import meshes
 from support.problems import DIRICHLET, NEUMANN, ROBIN, tag_boundary
+
+# For tests whose uh is an interpolant, or no solution at all.
+UNSOLVED = pytest.mark.filterwarnings("ignore:most of the error is algebraic")
 
 
 def two_material_grid(cell, seed=0):

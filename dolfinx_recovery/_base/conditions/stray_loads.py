@@ -20,6 +20,10 @@ OTHER_PROBLEM = (
     "Likely causes are a point load added to the assembled vector, periodic or tied dofs, or a "
     "Dirichlet condition that is missing from bcs."
 )
+ALGEBRAIC = (
+    "most of the error is algebraic: uh is far from solving the equation with these bcs. Pass all "
+    "the Dirichlet conditions, or tighten the solver's tolerance."
+)
 ROUNDING = 1e-13  # of a residual, as a share of the diagonal times the solution's size
 SIGNIFICANT = 1e3 * ROUNDING
 

@@ -12,7 +12,6 @@ from basix import CellType
 from dolfinx_recovery._base.mesh import reference
 
 HIGHEST = 12  # above this degree the conversion to Bernstein's basis loses too many digits
-INSET = 1e-7  # keeps samples on their own side of a jump along a facet
 
 
 @dataclass(frozen=True)
