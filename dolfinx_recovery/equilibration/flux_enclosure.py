@@ -29,7 +29,7 @@ from dolfinx_recovery.equilibration.projected_data import flux_degree, flux_rule
 
 
 class FluxEnclosure:
-    """For one region. Making one, and `refine`, is collective."""
+    """For one region. Making one, and each method, is collective."""
 
     def __init__(self, form: WeakForm, region: Region, element: FluxElement) -> None:
         self._form, self._rows, self._element = form, region.rows, element
@@ -47,16 +47,24 @@ class FluxEnclosure:
         polynomial = all(map(np.isfinite, map(form.degree_of, _data_of(form, region))))
         self._degree = max(flux_degree(form), 0 if polynomial else (self._exact - 2) // 2)
 
-    def add_slack(self, distances: np.ndarray, cells: CellCoefficients, slack: np.ndarray) -> None:
-        """Set what the distances of the region's cells may lack, as its rule found them."""
+    def add_slack(
+        self, distances: np.ndarray, cells: CellCoefficients, slack: np.ndarray, overall: bool
+    ) -> bool:
+        """Set what the distances of the region's cells may lack, as its rule found them.
+
+        Tries `Enclosure.overall` if asked to, and returns whether it had an answer.
+        """
         degrees = (self._degree, self._exact - 2 * self._degree)
-        for at, bounds in self._enclosure.on_entities(degrees):
+        same = self._enclosure.overall(degrees) if overall else None
+        runs = self._enclosure.on_entities(degrees) if same is None else [(slice(None), same)]
+        for at, bounds in runs:
             rows = self._rows[at]
             with np.errstate(over="ignore", invalid="ignore"):
                 gap, weight, wobble, stiffness = self._sizes(rows, bounds, cells)
-                gap *= np.sqrt(weight * self._enclosure.shape.volume)
+                gap = gap * np.sqrt(weight * self._enclosure.shape.volume)
                 growth = np.sqrt(np.minimum(1 + 2 * wobble * stiffness, weight * stiffness))
                 slack[rows] = np.maximum(growth - 1, 0) * distances[rows] + (growth + 1) * gap
+        return same is not None
 
     def refine(
         self,

@@ -72,11 +72,15 @@ class Norms:
         if not self._enclosures:
             return None
         slack = np.zeros(len(distances))
-        for enclosure in self._enclosures:
-            enclosure.add_slack(distances, cells, slack)
-        with np.errstate(over="ignore", invalid="ignore"):
-            added = slack * (2 * distances + slack)
-        bounded, everything = reduce(self._form.comm, [added[added < np.inf].sum(), added.sum()])
+        for overall in (True, False):
+            used = [each.add_slack(distances, cells, slack, overall) for each in self._enclosures]
+            with np.errstate(over="ignore", invalid="ignore"):
+                added = slack * (2 * distances + slack)
+            bounded, everything = reduce(
+                self._form.comm, [added[added < np.inf].sum(), added.sum()]
+            )
+            if not any(used) or everything <= aim.share * aim.size**2 / 4:
+                break
         tolerance = max(2 * aim.share * aim.size**2, 1e-12 * bounded, 1e-200)
         if not everything <= tolerance:
             dofs_on = functools.partial(self._space.read, flux)

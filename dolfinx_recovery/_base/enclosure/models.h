@@ -261,6 +261,6 @@ static void select_branch(Model *restrict out, const Model *condition, const Mod
   const mask second = ~first & (condition->high == 0);
   pick(out, x, y, first, second, context);
   out->broken |= condition->broken & ~alike;
-  roughen(out, ~first & ~second, 1, context);
+  roughen(out, ~first & ~second & condition->mixed, 1, context);
   settle(out, context);
 }

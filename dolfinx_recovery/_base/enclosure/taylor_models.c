@@ -101,7 +101,7 @@ INLINE void perform(const Instruction *step, Model *restrict out, const Model *x
   case EQUAL: return compare(out, x, y, step->op, context);
   case SELECT: return select_branch(out, x, y, z, context);
   case POWER:
-    if (lengths[step->y] > 1) return general_power(out, x, y, context);
+    if (lengths[step->y] > 1 || any(y->low != y->high)) return general_power(out, x, y, context);
     return power(out, x, y->low, POWER, context);
   case ATAN2: return angle(out, x, y, context);
   case ABS: return magnitude(out, x, context);
@@ -113,22 +113,142 @@ INLINE void perform(const Instruction *step, Model *restrict out, const Model *x
   }
 }
 
+/* A program, with what it reads and the registers that it works in. */
+typedef struct {
+  const double *numbers, *tables;
+  const Field *fields;
+  const Leaf *leaves;
+  const Monomial *monomials;
+  vec *base;
+  int64_t room;
+  int *lengths;
+} Machine;
+
+#define MACHINE                                                                                  \
+  {numbers, tables, (const Field *)fields, (const Leaf *)leaves, (const Monomial *)monomials,    \
+   (vec *)(((uintptr_t)work + 63) / 64 * 64), room, lengths}
+#define REGISTER(number) ((Model *)(machine->base + (number) * machine->room))
+
+INLINE void execute(const Instruction *step, const Machine *machine, const Rows *rows,
+                    const Piece *piece, Context *context) {
+  Model *out = REGISTER(step->out);
+  const Model *x = REGISTER(step->x);
+  if (step->op == NUMBER) {
+    set_number(out, splat(machine->numbers[step->parameter]), context);
+  } else if (step->op == DOFS) {
+    load_dofs((vec *)out, step->length, machine->fields + step->parameter, rows);
+  } else if (step->op == COMBINE || step->op == SLOPE) {
+    const Leaf *leaf = machine->leaves + step->parameter;
+    polynomial(out, leaf, machine->monomials + leaf->first, machine->tables, (const vec *)x,
+               step->op == COMBINE, piece, context);
+  } else {
+    perform(step, out, x, REGISTER(step->y), REGISTER(step->z), machine->lengths, context);
+  }
+}
+
+INLINE void open_whole(Piece *piece, const double *corners) {
+  vec loaded[CORNERS * DIM];
+  for (int i = 0; i < CORNERS * DIM; i++) loaded[i] = splat(corners[i]);
+  open_piece(piece, loaded);
+}
+
+/* A hull is a model that holds on each of many entities. Models of leaves, and of what is constant
+ * on each entity, are cheap; from their hulls the rest of a program need run only once. A hull is
+ * stored as numbers of which the largest counts: -low, high, and the series from order 1. */
+enum { HULL = 2 + AXES * HIGHEST };
+
+INLINE int is_cheap(const Instruction *step) { return step->op <= SLOPE || step->length == 1; }
+
+INLINE void widen(vec *restrict hull, const Model *x) {
+  hull[0] = vmax(hull[0], -x->low), hull[1] = vmax(hull[1], x->high);
+  EACH_AXIS for (int j = 1; j <= x->top; j++)
+    hull[1 + a * HIGHEST + j] = vmax(hull[1 + a * HIGHEST + j], x->series[a][j]);
+}
+
+/* `execute`, for a hull. Most cheap steps are of the cell's map, and need no arithmetic on models. */
+INLINE void execute_cheaply(const Instruction *step, const Machine *machine, const Rows *rows,
+                            const Piece *piece, Context *context) {
+  Model *out = REGISTER(step->out);
+  const Model *x = REGISTER(step->x), *y = REGISTER(step->y);
+  const Leaf *leaf = machine->leaves + step->parameter;
+  if (step->op == ADD) return set_number(out, x->low + y->low, context);
+  if (step->op == MULTIPLY) return set_number(out, x->low * y->low, context);
+  if (step->op == DIVIDE) return set_number(out, x->low / y->low, context);
+  if (step->op == ABS) return set_number(out, vabs(x->low), context);
+  if (BOX || step->op < COMBINE || step->op > SLOPE || leaf->dofs != CORNERS)
+    return execute(step, machine, rows, piece, context);
+  /* A linear function on a simplex. Its monomials are 1, and then the axes from the last. */
+  const vec *dofs = (const vec *)x;
+  vec b[CORNERS] = {{0}}, rises[CORNERS] = {{0}}, low, high;
+  for (int t = 0; t < leaf->count; t++)
+    for (int c = 0; c < CORNERS; c++)
+      b[t] += machine->tables[leaf->offset + t * CORNERS + c] * (dofs[c] - dofs[leaf->anchor]);
+  if (step->op == SLOPE) return set_number(out, b[0], context);
+  for (int c = 0; c < CORNERS; c++)
+    for (int i = 0; i < DIM; i++) rises[c] += b[DIM - i] * piece->corners[c][i];
+  set_number(out, b[0] + dofs[leaf->anchor], context), span(rises, &low, &high);
+  out->low += low, out->high += high;
+  out->series[0][1] = vmax(high, -low), out->top = 1;
+}
+
+INLINE void read_hull(Model *out, const double *hull, const Context *context) {
+  set_number(out, splat(0), context);
+  out->low = splat(-hull[0]), out->high = splat(hull[1]);
+  EACH_AXIS for (int j = 1; j <= context->order; j++) {
+    out->series[a][j] = splat(fmax(hull[1 + a * HIGHEST + j], 0));
+    if (hull[1 + a * HIGHEST + j] > 0) out->top = most(out->top, j);
+  }
+  settle(out, context);
+}
+
 /* The number of vectors that a register takes. */
 KERNEL int64_t model_size(int64_t room) { return most(room, sizeof(Model) / sizeof(vec) + 1); }
+
+/* The number of entries of a program's hulls. */
+KERNEL int64_t hull_size(int64_t steps) { return steps * HULL; }
+
+/* Find hulls[steps][HULL] of the cheap steps on whole entities. `lanes` has room for BATCH such. */
+KERNEL void find_hulls(int64_t count, const int32_t *cells, const double *corners, int64_t steps,
+                       const int32_t *program, const double *numbers, const int64_t *fields,
+                       const double *tables, const int32_t *leaves, const int32_t *monomials,
+                       int64_t registers, int64_t room, double *work, double *lanes,
+                       double *hulls) {
+  const Instruction *start = (const Instruction *)program;
+  int lengths[registers];
+  const Machine *machine = &(Machine)MACHINE;
+  Context context = {.order = HIGHEST};
+  Piece piece = {.whole = 1};
+  open_whole(&piece, corners);
+  vec *const found = (vec *)lanes;
+  for (int i = 0; i < steps * HULL; i++) found[i] = splat(hulls[i] = -INFINITY);
+  for (int64_t first = 0; first < count; first += LANES) {
+    const Rows rows = rows_from(first, count, cells);
+    for (int s = 0; s < steps; s++) {
+      lengths[start[s].out] = 1;
+      if (!is_cheap(start + s)) continue;
+      execute_cheaply(start + s, machine, &rows, &piece, &context);
+      if (start[s].op != DOFS) widen(found + s * HULL, REGISTER(start[s].out));
+    }
+  }
+  for (int i = 0; i < steps * HULL; i++) EACH_LANE(l) hulls[i] = fmax(hulls[i], found[i][l]);
+}
 
 /* For pieces with corners[count][CORNERS][DIM], or for whole entities with the one set of corners
  * if `whole`, find bounds[count][components][2 + wanted]: the range, and the distance from the
  * polynomials of each of `degrees`. Unless it is null, find notes[count][2 * CORNERS + 3] too: the
  * limits of the first component at the corners, the best cut's values there, its margin, whether
- * any component is mixed, and whether the first is broken. */
+ * any component is mixed, and whether the first is broken. Unless null, hulls[steps][HULL] stand
+ * for the cheap steps. */
 KERNEL void enclose(int64_t count, const int32_t *cells, const double *corners, int64_t whole,
                     int64_t steps, const int32_t *program, const double *numbers,
                     const int64_t *fields, const double *tables, const int32_t *leaves,
                     const int32_t *monomials, int64_t components, const int32_t *results,
                     int64_t registers, int64_t room, int64_t cornered, int64_t wanted,
-                    const int32_t *degrees, double *work, double *bounds, double *notes) {
+                    const int32_t *degrees, const double *hulls, double *work, double *bounds,
+                    double *notes) {
   const Instruction *start = (const Instruction *)program;
-  vec *const base = (vec *)(((uintptr_t)work + 63) / 64 * 64);
+  int lengths[registers];
+  const Machine *machine = &(Machine)MACHINE;
   Context context = {.order = 2, .cornered = cornered};
   double lebesgue[ROOM(wanted)];
   for (int k = 0; k < wanted; k++) {
@@ -137,28 +257,16 @@ KERNEL void enclose(int64_t count, const int32_t *cells, const double *corners, 
   }
   Piece piece = {.whole = whole};
   vec loaded[CORNERS * DIM];
-  for (int i = 0; whole && i < CORNERS * DIM; i++) loaded[i] = splat(corners[i]);
-  if (whole) open_piece(&piece, loaded);
-  int lengths[registers];
-#define REGISTER(number) ((Model *)(base + (number) * room))
+  if (whole) open_whole(&piece, corners);
   for (int64_t first = 0; first < count; first += LANES) {
     const Rows here = rows_from(first, count, NULL), rows = rows_from(first, count, cells);
     if (!whole) load(loaded, corners, CORNERS * DIM, &here), open_piece(&piece, loaded);
     context.cut = (Cut){.margin = splat(INFINITY), .doubt = splat(INFINITY)};
     for (const Instruction *step = start; step < start + steps; step++) {
-      Model *out = REGISTER(step->out);
-      const Model *x = REGISTER(step->x);
-      if (step->op == NUMBER) {
-        set_number(out, splat(numbers[step->parameter]), &context);
-      } else if (step->op == DOFS) {
-        load_dofs((vec *)out, step->length, (const Field *)fields + step->parameter, &rows);
-      } else if (step->op == COMBINE || step->op == SLOPE) {
-        const Leaf *leaf = (const Leaf *)leaves + step->parameter;
-        polynomial(out, leaf, (const Monomial *)monomials + leaf->first, tables, (const vec *)x,
-                   step->op == COMBINE, &piece, &context);
-      } else {
-        perform(step, out, x, REGISTER(step->y), REGISTER(step->z), lengths, &context);
-      }
+      if (hulls && is_cheap(step))
+        read_hull(REGISTER(step->out), hulls + (step - start) * HULL, &context);
+      else
+        execute(step, machine, &rows, &piece, &context);
       lengths[step->out] = step->length;
     }
     const int width = 2 + wanted;
@@ -180,5 +288,4 @@ KERNEL void enclose(int64_t count, const int32_t *cells, const double *corners, 
     noted[2 * CORNERS + 2] = choose(REGISTER(results[0])->broken, splat(1), splat(0));
     store(notes, noted, 2 * CORNERS + 3, &here);
   }
-#undef REGISTER
 }

@@ -4,6 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -11,6 +13,7 @@ from dolfinx.mesh import Mesh
 from ufl import classes
 from ufl.algorithms import expand_derivatives
 
+from dolfinx_recovery._base.collective import reduce, total
 from dolfinx_recovery._base.enclosure.shapes import Pieces, Shape, shape_of
 from dolfinx_recovery._base.expressions.cell_polynomial import CellPolynomial
 from dolfinx_recovery._base.expressions.interpreter import Interpreter
@@ -29,6 +32,7 @@ from dolfinx_recovery._base.mesh.patches import BATCH, chunks_of
 from dolfinx_recovery._base.native.loader import Kernels
 
 _SWITCHES = (Op.MINIMUM, Op.MAXIMUM, Op.LESS, Op.AT_MOST, Op.EQUAL, Op.ATAN2, Op.ABS)
+MANY = 10_000  # cells, from which on it pays to try one model for all
 
 
 @dataclass(frozen=True)
@@ -115,7 +119,30 @@ class Enclosure:
         for positions, arguments in self._by_side(np.arange(len(self.entities.cells)), 2):
             cornered = sharp or self.switches
             for rows in chunks_of(positions, len(self.results) * (2 + len(degrees))):
-                yield rows, self._enclose(arguments, rows, None, degrees, cornered, None)
+                cells = self.entities.cells[rows]
+                yield rows, self._enclose(arguments, cells, None, degrees, cornered, None)
+
+    def overall(self, degrees: Sequence[int]) -> np.ndarray | None:
+        """One row of `Models.bounds` that holds on every entity, at a fraction of the cost.
+
+        It is sharp for smooth data on many cells of like size, and ``None`` for few. Collective.
+        """
+        entities, comm = self.entities, self.entities.mesh.comm
+        if self.switches or entities.sides is not None or total(comm, len(entities.cells)) < MANY:
+            return None
+        self.update()
+        arguments = self._tables_for(0, 2) | self._program.present_values()
+        hulls = np.empty(self._kernels.hull_size(steps=arguments["steps"]))
+        self._kernels.find_hulls(
+            **self._room_for(arguments, "components", "results"),
+            count=len(entities.cells),
+            cells=entities.cells.astype(np.int32, copy=False),
+            corners=self.shape.corners - self.shape.centre,
+            lanes=np.empty((len(hulls), BATCH)),
+            hulls=hulls,
+        )
+        cell, hulls = np.zeros(1, dtype=np.int32), reduce(comm, hulls, MPI.MAX)
+        return self._enclose(arguments, cell, None, degrees, False, None, hulls)
 
     def on_pieces(self, pieces: Pieces, degrees: Sequence[int]) -> Models:
         """The models on some pieces."""
@@ -124,8 +151,8 @@ class Enclosure:
         notes = np.empty((count, 2 * corners + 3))
         for at, arguments in self._by_side(pieces.rows, 2):
             noted = np.empty((len(at), notes.shape[1]))
-            rows = pieces.rows[at]
-            bounds[at] = self._enclose(arguments, rows, pieces.corners[at], degrees, True, noted)
+            cells = self.entities.cells[pieces.rows[at]]
+            bounds[at] = self._enclose(arguments, cells, pieces.corners[at], degrees, True, noted)
             notes[at] = noted
         limits, cut = notes[:, :corners], notes[:, corners:-3]
         return Models(bounds, limits, cut, notes[:, -3], notes[:, -2] > 0, notes[:, -1] > 0)
@@ -157,30 +184,36 @@ class Enclosure:
     def _enclose(
         self,
         arguments: dict[str, Any],
-        rows: np.ndarray,
+        cells: np.ndarray,
         corners: np.ndarray | None,
         degrees: Sequence[int],
         cornered: bool,
         notes: np.ndarray | None,
+        hulls: np.ndarray | None = None,
     ) -> np.ndarray:
-        bounds = np.empty((len(rows), len(self.results), 2 + len(degrees)))
-        room = self._kernels.model_size(room=arguments["room"])
+        bounds = np.empty((len(cells), len(self.results), 2 + len(degrees)))
         self._kernels.enclose(
-            **arguments | {"room": room},
-            count=len(rows),
-            cells=self.entities.cells[rows].astype(np.int32, copy=False),
+            **self._room_for(arguments),
+            count=len(cells),
+            cells=cells.astype(np.int32, copy=False),
             corners=(self.shape.corners if corners is None else corners) - self.shape.centre,
             whole=corners is None,
             cornered=cornered,
             wanted=len(degrees),
             degrees=np.array(degrees, dtype=np.int32),
-            work=np.empty((arguments["registers"] * room + 1, BATCH)),
+            hulls=hulls,
             bounds=bounds,
             notes=notes,
         )
         if not self.known:
             bounds[:], bounds[..., 0] = np.inf, -np.inf
         return bounds
+
+    def _room_for(self, arguments: dict[str, Any], *unused: str) -> dict[str, Any]:
+        """A program's arguments, with registers that hold models."""
+        room = self._kernels.model_size(room=arguments["room"])
+        kept = {name: value for name, value in arguments.items() if name not in unused}
+        return kept | {"room": room, "work": np.empty((arguments["registers"] * room + 1, BATCH))}
 
     def _translate(self, expression: Expr) -> Translation:
         """With copies of the polynomials that only FFCx can evaluate, such as an RT Function."""

@@ -5,6 +5,7 @@ that the estimate is measured against; and it compiles each expression. `Sampler
 all that these programs do not cover.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from mpi4py import MPI
@@ -63,4 +64,9 @@ class Formula:
 
     def __call__(self, cells: np.ndarray) -> np.ndarray:
         """The values on some cells, ``(cells, points, components)``."""
-        return self._run(self._tables | self._program.present_values(), cells, self._points)
+        return self.for_now()(cells)
+
+    def for_now(self) -> Callable[[np.ndarray], np.ndarray]:
+        """A faster call, which is right until a Constant changes."""
+        arguments = self._tables | self._program.present_values()
+        return lambda cells: self._run(arguments, cells, self._points)

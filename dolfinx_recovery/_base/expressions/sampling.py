@@ -44,8 +44,9 @@ class Sampler:
         """Runs of the given cells, each with its values, which must not be changed."""
         chunks = chunks_of(cells, self.shape[0] * self.shape[1])
         same = self(chunks[0]) if self._uniform and chunks else None
+        on = self._evaluate.for_now() if isinstance(self._evaluate, Formula) else self
         for chunk in chunks:
-            yield chunk, self(chunk) if same is None else same[: len(chunk)]
+            yield chunk, on(chunk) if same is None else same[: len(chunk)]
 
 
 def _compiled(

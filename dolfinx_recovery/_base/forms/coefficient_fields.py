@@ -17,6 +17,7 @@ from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh import reference
 
 _BRANCHING = (classes.MathFunction, classes.BesselFunction, classes.Atan2, classes.Abs)
+_STEADY = 0.1  # of a coefficient's least value: how much it may vary on a cell, unexamined
 
 
 class CoefficientField:
@@ -55,7 +56,7 @@ class CoefficientField:
             yield rows, samples if self._controls is None else self._controls(samples)
 
     def matrices(self, means: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Runs of cells, each with matrices whose mean is typical and whose hull lies below.
+        """Runs of cells, each with matrices whose mean is typical and whose hull lies below. Collective.
 
         Args:
             means: For data that is no polynomial, room for the mean on each owned cell.
@@ -63,8 +64,13 @@ class CoefficientField:
         if self.enclosure is None:
             yield from self.samples()
             return
+        shifts = self._overall_shifts()
         for rows, samples in self.samples():
-            means[rows] = np.einsum("cqs->cs", samples) / samples.shape[1]
+            means[rows] = mean = np.einsum("cqs->cs", samples) / samples.shape[1]
+            if shifts is not None:
+                yield rows, mean[:, None] + shifts
+        if shifts is not None:
+            return
         for at, bounds in self.enclosure.on_entities((), sharp=True):
             rows = self.region.rows[at]
             mean = means[rows].reshape(-1, self._dim, self._dim)
@@ -102,6 +108,17 @@ class CoefficientField:
 
         at, floors = least_values(self.enclosure, chosen, ends, strict=True)
         return rows[at], floors
+
+    def _overall_shifts(self) -> np.ndarray | None:
+        """What takes each cell's mean to `matrices`, if the coefficient hardly varies on any."""
+        assert self.enclosure is not None
+        bounds = self.enclosure.overall([0])
+        if bounds is None or not np.isfinite(bounds).all():
+            return None
+        shift = self._below(bounds[..., 2:] * [-2, 2])[0]
+        if -shift.min() > _STEADY * np.linalg.eigvalsh(self._below(bounds[..., :2]))[0, 0]:
+            return None
+        return np.array([shift, -shift]).reshape(2, -1)
 
     def _below(self, bounds: np.ndarray) -> np.ndarray:
         low, high = bounds.reshape(-1, self._dim, self._dim, 2).transpose(3, 0, 1, 2)

@@ -52,11 +52,13 @@ class Projected:
         modes: Its projection.
         remainders: The squared norm of what the projection leaves, as quadrature finds it.
         missed: What quadrature may have missed, or ``None`` if it is exact.
+        overall: Whether that comes from one model for many cells, and so can be sharpened.
     """
 
     modes: np.ndarray
     remainders: np.ndarray
     missed: Missed | None = None
+    overall: bool = False
 
     def norms(self, squares: np.ndarray) -> np.ndarray:
         """Bounds on the norms of the data less its projection, plus polynomials of that degree.
@@ -89,9 +91,8 @@ class Projected:
         modes, remainders = (
             np.nan_to_num(x, posinf=0, neginf=0) for x in (self.modes, self.remainders)
         )
-        return Projected(
-            modes, remainders, self.missed.with_rows(rows, Missed.nothing(len(rows)))
-        ), rows
+        missed = self.missed.with_rows(rows, Missed.nothing(len(rows)))
+        return Projected(modes, remainders, missed, self.overall), rows
 
 
 class Part(NamedTuple):
@@ -103,7 +104,7 @@ class Part(NamedTuple):
 
 
 class Projections:
-    """Projects parts on regions that do not overlap. Making one, and `refine`, is collective.
+    """Projects parts on regions that do not overlap. Making one, and each method, is collective.
 
     Args:
         form: The form that the regions belong to.
@@ -139,14 +140,12 @@ class Projections:
             projection.add_to(modes, remainders)
         if not (enclosed and self._enclosures):
             return Projected(modes, remainders)
-        missed = Missed.nothing(len(modes))
-        for enclosure, rows, exact in self._enclosures:
-            projections.missed_by(enclosure, exact, rows, missed, self._moments)
-        missed.means[~np.isfinite(remainders)] = np.inf
-        return Projected(modes, remainders, missed)
+        return self._enclosed(modes, remainders, overall=True)
 
     def refine(self, projected: Projected, aim: Aim) -> Projected:
         """What `project` gave, done again on pieces wherever it may have missed too much."""
+        if projected.overall:
+            projected = self._enclosed(projected.modes, projected.remainders, overall=False)
         if projected.missed is None:
             return projected
         result, aim = projected, aim._replace(share=aim.share / len(self._enclosures))
@@ -156,6 +155,17 @@ class Projections:
             )
             result = result.with_rows(new)
         return result
+
+    def _enclosed(self, modes: np.ndarray, remainders: np.ndarray, overall: bool) -> Projected:
+        missed, used = Missed.nothing(len(modes)), False
+        for enclosure, rows, exact in self._enclosures:
+            arguments = (enclosure, exact, rows, missed, self._moments)
+            if overall and projections.missed_overall(*arguments, remainders[rows].sum()):
+                used = True
+            else:
+                projections.missed_by(*arguments)
+        missed.means[~np.isfinite(remainders)] = np.inf
+        return Projected(modes, remainders, missed, used)
 
 
 def enclosure_on(
