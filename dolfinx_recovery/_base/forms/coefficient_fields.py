@@ -17,13 +17,13 @@ from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh import reference
 
 _BRANCHING = (classes.MathFunction, classes.BesselFunction, classes.Atan2, classes.Abs)
-_STEADY = 0.1  # of a coefficient's least value: how much it may vary on a cell, unexamined
+_STEADY = 0.05  # of a coefficient's least value: how much it may vary on a cell, unexamined
 
 
 class CoefficientField:
     """A scalar, or a matrix in the mesh's plane. On facets it is per unit reference measure.
 
-    Making one is collective.
+    Making one, and each method but `samples`, is collective.
 
     Attributes:
         finite: Whether all samples of the last pass were.
@@ -56,7 +56,7 @@ class CoefficientField:
             yield rows, samples if self._controls is None else self._controls(samples)
 
     def matrices(self, means: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Runs of cells, each with matrices whose mean is typical and whose hull lies below. Collective.
+        """Runs of cells, each with matrices whose mean is typical and whose hull lies below.
 
         Args:
             means: For data that is no polynomial, room for the mean on each owned cell.
@@ -79,7 +79,7 @@ class CoefficientField:
             yield rows, np.stack([below, 2 * mean - below], axis=1).reshape(len(rows), 2, -1)
 
     def floors(self, doubtful: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Look closer at some owned cells. Collective.
+        """Look closer at some owned cells.
 
         Returns:
             Cells, and for each a multiple of its mean that lies below the matrix.

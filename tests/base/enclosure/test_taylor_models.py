@@ -1,10 +1,12 @@
 """Models hold the values and the distances from polynomials that dense sampling finds."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
+from dolfinx_recovery._base.enclosure import taylor_models
 from dolfinx_recovery._base.enclosure.taylor_models import Enclosure, Entities
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.geometry import Geometry
@@ -116,3 +118,27 @@ def test_a_level_set_that_is_tiny_beside_the_function_still_cuts():
     for tiny in ufl.exp(-60 * x[0]), x[0] ** 16:
         [(_, bounds)] = enclosure_of(mesh, ufl.conditional(tiny > 1e-20, 1, 2)).on_entities([0])
         assert bounds[:, 0].tolist() == [[1, 2, 0.5]] * 2
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron"])
+def test_one_model_for_all_cells_is_no_tighter_than_that_of_any(cell, monkeypatch):
+    monkeypatch.setattr(taylor_models, "MANY", 0)
+    rng = np.random.default_rng(0)
+    grid = meshes.renumbered(*meshes.distorted(*meshes.grid(cell, 4), 0.03, rng), rng)
+    mesh = meshes.build(*grid, meshes.MPI.COMM_SELF)
+    inner = basix.ufl.element("DG", cell, 1, basix.LagrangeVariant.gl_centroid)
+    k, w = (fem.Function(fem.functionspace(mesh, e), dtype=np.float64) for e in [("DG", 0), inner])
+    for function in k, w:
+        function.x.array[:] = rng.uniform(1, 3, len(function.x.array))
+    x = ufl.SpatialCoordinate(mesh)[0]
+    more = [(1 + x) ** k, ufl.conditional(k < 2, ufl.sin(x), 5 * x), ufl.exp(w) * w.dx(0) / k]
+    bounded = 0
+    for expression in every_operator(mesh, rng) + more:
+        enclosure = enclosure_of(mesh, expression)
+        if (overall := enclosure.overall(DEGREES)) is not None:
+            [(_, each)] = enclosure.on_entities(DEGREES)
+            slack = 1e-12 * np.abs(np.nan_to_num(each, posinf=0, neginf=0))
+            assert (overall[..., 0] <= (each + slack)[..., 0]).all(), expression
+            assert (overall[..., 1:] >= (each - slack)[..., 1:]).all(), expression
+            bounded += np.isfinite(overall).all()
+    assert bounded > 20

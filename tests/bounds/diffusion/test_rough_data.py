@@ -9,6 +9,7 @@ from dolfinx import fem
 from ufl import conditional, dx, grad, inner
 
 from dolfinx_recovery import Diffusion, GuaranteedEstimator, goal_estimate, guaranteed_estimate
+from dolfinx_recovery._base.enclosure import taylor_models
 from dolfinx_recovery._base.enclosure.taylor_models import Enclosure
 from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes, random_rough, trials
@@ -213,3 +214,20 @@ def test_what_cannot_be_enclosed_is_named_with_its_place(data, words):
     assert not estimate.guaranteed
     assert np.isfinite(estimate.total)
     assert re.search(words, " ".join(estimate.reasons))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("spot", [0, 1e6])
+def test_one_model_for_all_cells_changes_little_and_hides_no_peak(spot, monkeypatch):
+    mesh = square(72)
+    x, peak = ufl.SpatialCoordinate(mesh), ufl.exp(-squared_distance(mesh) / 1e-4**2)
+    load = ufl.sin(3 * x[0]) + spot * peak
+    problem = Diffusion(mesh, a=2 + ufl.sin(x[0] * x[1]), f=load)
+    estimator = GuaranteedEstimator(problem.equation, problem.solve(), problem.bcs)
+    overall = estimator.estimate()
+    monkeypatch.setattr(taylor_models, "MANY", np.inf)
+    each = estimator.estimate()
+    assert overall.guaranteed
+    assert overall.total != each.total
+    assert overall.total == pytest.approx(each.total, rel=0.025 if spot else 1e-3)  # _STEADY / 2
+    assert (overall.total > 0.1) == (spot > 0)
