@@ -89,3 +89,10 @@ def test_recovered_darcy_flux_gains_an_order(tmp_path):
     *_, raw_order, _, order, effectivity = map(float, demos.run("darcy", tmp_path).split()[-6:])
     assert order > raw_order + 1
     assert effectivity == pytest.approx(1, abs=0.1)
+
+
+def test_a_small_heater_is_found_and_its_mean_temperature_certified(tmp_path):
+    [(cells, least, most, exact)] = demos.tables(demos.run("small_heater", tmp_path))
+    assert cells[0] == 128
+    assert ((least < exact) & (exact < most)).all()
+    assert most[-1] - least[-1] <= 0.02 * exact[-1]
