@@ -46,7 +46,7 @@ def deform(closures: Closures, moves: np.ndarray, find_held: Callable[[], np.nda
 def _volume_shares(closures: Closures, moves: np.ndarray) -> np.ndarray:
     """For each owned cell, a lower bound of det J after the move, over that before it."""
     element, dim = closures.element, closures.mesh.topology.dim
-    controls = controls_for(element.cell_type, dim * (element.degree - 1), 0)
+    controls = controls_for(element.cell_type, dim * (element.degree - 1))
     slopes = element.tabulate(1, controls.points)[1:, :, :, 0].transpose(1, 0, 2)
     nodes = closures.dofs[: closures.halo.owned]
     shares = np.ones(len(nodes))
