@@ -4,6 +4,7 @@ import html
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from dolfinx import fem
 
@@ -70,10 +71,13 @@ class GoalEstimate(Estimate):
     Attributes:
         value: The corrected quantity, which is the centre of ``interval``.
         interval: ``(value - total, value + total)``. If guaranteed, it holds the exact quantity.
+            Of a complex quantity, it is that of the real part.
+        correction: ``value`` minus the quantity of ``uh``: the signed estimate of its error.
     """
 
-    value: float
+    value: Any
     interval: tuple[float, float]
+    correction: Any = 0.0
 
     def _headline(self) -> str:
         return f"{self.value:.12g} +/- {self.total:.2e}"
