@@ -12,7 +12,10 @@ def entries(expression: Expr) -> np.ndarray:
     """An array of the expression's shape that holds its scalar components."""
     found = np.full(expression.ufl_shape, None)
     for index in np.ndindex(found.shape):
-        found[index] = expression[index] if index else expression
+        part, rest = expression, index
+        while rest and isinstance(part, ufl.classes.ListTensor):  # UFL's indexing is slow
+            part, rest = part.ufl_operands[rest[0]], rest[1:]
+        found[index] = part[rest] if rest else part
     return found
 
 

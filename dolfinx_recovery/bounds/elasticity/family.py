@@ -14,7 +14,7 @@ from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh.periodicity import is_periodic
 from dolfinx_recovery._base.mesh.places import place_of
 from dolfinx_recovery._base.solvers.cg import Stop
-from dolfinx_recovery.bounds.cell_means import added_linearly
+from dolfinx_recovery.bounds.cell_means import ROUNDING, added_linearly
 from dolfinx_recovery.bounds.elasticity.boundary_values import RowExtensions
 from dolfinx_recovery.bounds.elasticity.cell_terms import CellTerms
 from dolfinx_recovery.bounds.elasticity.error_system import error_system
@@ -66,6 +66,7 @@ class ElasticityFamily:
         self._setup = StressEquilibration(form, iterations)
         self._material: Material  # as of the last bound
         self._diagnosis: ElasticLeftover
+        self._raw_norm = 0.0
 
     def bound_residual(self, share: float) -> ResidualBound:
         """Steps 2 to 6 of the proof."""
@@ -77,6 +78,8 @@ class ElasticityFamily:
         local = CellTerms(form, material.cells)
         wrenches = Wrenches(form, material, local.constants)
         data, stress = self._balance(local, wrenches, _SHARES * share, reasons)
+        norm = math.sqrt(abs(total(comm, stress.measured.energies)))
+        self._raw_norm = norm if norm > ROUNDING * wrenches.energy_scale else 0.0
         wrenches.check_loads(data, stress.residual)
         self._diagnosis = ElasticLeftover(
             form, stress.residual.ravel(), wrenches.stiffnesses, material.springs
@@ -123,7 +126,10 @@ class ElasticityFamily:
 
     def solution_size(self) -> float:
         """The root of twice the strain energy."""
-        return self._form.gradient_norm()
+        form = self._form
+        if all(t.plain and form.degree_of(t.integrand.diffusion) == 0 for t in form.terms):
+            return self._raw_norm
+        return form.gradient_norm()
 
     def diagnosis(self) -> ElasticLeftover:
         """What the last bound found of the discrete residual."""

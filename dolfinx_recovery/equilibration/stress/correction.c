@@ -1,303 +1,205 @@
-/* Correct the tractions so that their stress is nearest the raw one, and measure that stress.
- *
- * The unknowns change the tractions and keep each cell balanced. A facet has the tractions with no
- * force or torque: a tension along each of its edges, and all that is orthogonal to the hat
- * functions. A ridge (a vertex in 2D, an edge in 3D) has a force, and a torque about its midpoint,
- * that each cell round it takes in through one facet and hands on through the other. */
-#define FACETS (DIM + 1)
-#define COMPONENTS PACKED(DIM)
-#define MODES (FACETS * NODES)
-#define TRACTION (MOMENTS * DIM)
-#define SHARED (FACETS * TRACTION)
-#define TORQUES (DIM * (DIM - 1) / 2)
-#define WRENCH (DIM + TORQUES)
-#define RIDGES (DIM * (DIM + 1) / 2)
-#define OWN (TRACTION - WRENCH)
-#define UNKNOWNS (FACETS * OWN + RIDGES * WRENCH)
-#include "../slots.h"
-#include "cell_sums.h"
-#include "frames.h"
+/* Correct the tractions so that their stress is nearest the raw one, and measure that stress. */
+#include "changes.h"
+#include "linear_stress.h"
 
-enum { HATS = DIM * DIM, TENSIONS = TORQUES };
-
-/* A facet's corners from its centre, and the inverse of their moment of inertia. */
-typedef struct {
-  vec arms[DIM][DIM], mobility[PACKED(TORQUES)];
-} Facet;
-
-typedef struct {
-  Matrix to_regular;
-  Facet facets[FACETS];
-} Shape;
-
-/* The ridge of facet f that lies opposite its corner j, in Basix's numbers. */
-INLINE int ridge_of(int f, int j) {
-  const int corner = j + (j >= f), low = f < corner ? f : corner, high = f + corner - low;
-  return DIM == 2 ? 3 - f - corner : low ? low + high : high - 1;
-}
-
-/* out += scale * (arm x force) */
-INLINE void add_torque(vec *out, double scale, const vec *arm, const vec *force) {
-  UNROLL for (int t = 0; t < TORQUES; t++) {
-    const int a = DIM == 2 ? 0 : (t + 1) % DIM, b = (a + 1) % DIM;
-    out[t] += scale * (arm[a] * force[b] - arm[b] * force[a]);
-  }
-}
-
-/* out += scale * (spin x arm) */
-INLINE void add_turn(vec *out, double scale, const vec *spin, const vec *arm) {
-  UNROLL for (int t = 0; t < TORQUES; t++) {
-    const int a = DIM == 2 ? 0 : (t + 1) % DIM, b = (a + 1) % DIM;
-    out[a] -= scale * spin[t] * arm[b], out[b] += scale * spin[t] * arm[a];
-  }
-}
-
-static void find_shape(Shape *shape, const double *jacobians, const double *regular,
-                       const Rows *rows) {
-  const Matrix jacobian = load_jacobian(jacobians, rows), axes = regular_axes(&jacobian, regular);
-  invert_matrix(&shape->to_regular, &axes);
-  UNROLL for (int f = 0; f < FACETS; f++) {
-    Facet *facet = shape->facets + f;
-    vec inertia[PACKED(TORQUES)] = {{0}}, squares = {0};
-    UNROLL for (int i = 0; i < DIM; i++) {
-      vec corners[DIM], centre = {0};
-      UNROLL for (int j = 0; j < DIM; j++)
-        centre += corners[j] = j || !f ? jacobian.at[i][j - (j < f)] : splat(0);
-      UNROLL for (int j = 0; j < DIM; j++) {
-        facet->arms[j][i] = corners[j] - centre * (1.0 / DIM);
-        squares += facet->arms[j][i] * facet->arms[j][i];
-      }
-    }
-    UNROLL for (int a = 0; a < TORQUES; a++) UNROLL for (int b = 0; b <= a; b++) {
-      inertia[packed(a, b)] = a == b ? squares : splat(0);
-      UNROLL for (int j = 0; j < (DIM == 3) * DIM; j++)
-        inertia[packed(a, b)] -= facet->arms[j][a] * facet->arms[j][b];
-    }
-    invert(facet->mobility, inertia, TORQUES);
-  }
-}
-
-/* wrench += sign * a ridge's, about the facet's centre. The ridge lies opposite this arm. */
-INLINE void add_wrench(vec *restrict wrench, double sign, const vec *ridge, const vec *arm) {
-  UNROLL for (int i = 0; i < WRENCH; i++) wrench[i] += sign * ridge[i];
-  add_torque(wrench + DIM, -sign / (DIM - 1), arm, ridge);
-}
-
-/* The least hat moments with a force and a torque. They are the same from either side. */
-INLINE void carry(vec *restrict hats, const vec *wrench, const Facet *facet) {
-  vec spin[TORQUES];
-  weigh(spin, facet->mobility, TORQUES, 1, wrench + DIM);
-  UNROLL for (int j = 0; j < DIM; j++) {
-    UNROLL for (int i = 0; i < DIM; i++) hats[j * DIM + i] = wrench[i] * (1.0 / DIM);
-    add_turn(hats + j * DIM, 1, spin, facet->arms[j]);
-  }
-}
-
-/* Add the tensions to the hat moments, and set the other moments. */
-INLINE void add_own(vec *restrict traction, const vec *own, const Facet *facet) {
-  UNROLL for (int t = 0; t < TENSIONS; t++) UNROLL for (int i = 0; i < DIM; i++) {
-    const int a = (t + 1) % DIM, b = (t + 2) % DIM;
-    const vec pull = own[t] * (facet->arms[a][i] - facet->arms[b][i]);
-    traction[a * DIM + i] += pull, traction[b * DIM + i] -= pull;
-  }
-  for (int i = HATS; i < TRACTION; i++) traction[i] = own[i - WRENCH];
-}
-
-/* The outward traction that a cell's unknowns give to facet f, in the mesh's axes. */
-INLINE void spread(vec *restrict traction, const vec *unknowns, int f, const Shape *shape,
-                   const int32_t *incidence) {
-  const Facet *facet = shape->facets + f;
-  vec wrench[WRENCH] = {{0}};
-  UNROLL for (int j = 0; j < DIM; j++)
-    add_wrench(wrench, incidence[f * RIDGES + ridge_of(f, j)],
-               unknowns + FACETS * OWN + ridge_of(f, j) * WRENCH, facet->arms[j]);
-  carry(traction, wrench, facet);
-  add_own(traction, unknowns + f * OWN, facet);
-}
-
-/* The transpose of `spread`. It sets the facet's own unknowns, and adds to those of ridges. */
-INLINE void collect(vec *restrict unknowns, const vec *motion, int f, const Shape *shape,
-                    const int32_t *incidence) {
-  const Facet *facet = shape->facets + f;
-  vec *own = unknowns + f * OWN, torque[TORQUES] = {{0}}, rigid[WRENCH] = {{0}};
-  UNROLL for (int t = 0; t < TENSIONS; t++) {
-    const int a = (t + 1) % DIM, b = (t + 2) % DIM;
-    own[t] = splat(0);
-    UNROLL for (int i = 0; i < DIM; i++)
-      own[t] += (facet->arms[a][i] - facet->arms[b][i]) * (motion[a * DIM + i] - motion[b * DIM + i]);
-  }
-  for (int i = HATS; i < TRACTION; i++) own[i - WRENCH] = motion[i];
-  UNROLL for (int j = 0; j < DIM; j++) {
-    UNROLL for (int i = 0; i < DIM; i++) rigid[i] += motion[j * DIM + i] * (1.0 / DIM);
-    add_torque(torque, 1, facet->arms[j], motion + j * DIM);
-  }
-  weigh(rigid + DIM, facet->mobility, TORQUES, 1, torque);
-  UNROLL for (int j = 0; j < DIM; j++) {
-    const double sign = incidence[f * RIDGES + ridge_of(f, j)];
-    vec *ridge = unknowns + FACETS * OWN + ridge_of(f, j) * WRENCH;
-    UNROLL for (int i = 0; i < WRENCH; i++) ridge[i] += sign * rigid[i];
-    add_turn(ridge, -sign / (DIM - 1), rigid + DIM, facet->arms[j]);
-  }
-}
-
-INLINE void to_regular(vec *restrict out, const vec *restrict in, int moments, const Shape *shape) {
-  for (int j = 0; j < moments; j++)
-    map_vector(out + j * DIM, &shape->to_regular, 0, in + j * DIM, 1);
-}
-
-/* The `index` of the system. Bits mark what must stay zero: `held` has one for each component of a
- * facet's higher moments and then one for its tensions, and `held_ridges` one for each unknown. */
+/* The `index` of the facets' unknowns. The bits of `held` mark those that must stay zero: one for
+ * each component of the higher moments, and then one for the tensions. */
 KERNEL void number_unknowns(int64_t count, const int32_t *facets, const int8_t *codes,
-                            const int32_t *moment_slots, const int32_t *held,
-                            const int32_t *ridges, const int8_t *turns, const int32_t *held_ridges,
-                            int64_t offset, int32_t *index) {
-  for (int64_t cell = 0; cell < count; cell++) {
+                            const int32_t *moment_slots, const int32_t *held, int32_t *index) {
+  for (int64_t cell = 0; cell < count; cell++)
     for (int f = 0; f < FACETS; f++) {
-      const int32_t facet = facets[cell * FACETS + f];
+      const int32_t facet = facets[cell * FACETS + f], bits = ~held[facet];
       const int32_t *slots = slots_of(moment_slots, MOMENTS, codes, cell, f);
       const int32_t sign = outward(slots), first = 1 + facet * OWN;
       for (int t = 0; t < TENSIONS; t++)
-        *index++ = !(held[facet] >> DIM & 1) * sign * (first + (DIM == 3) * (abs(slots[t]) - 1));
+        *index++ = (bits >> DIM & 1) * sign * (first + (DIM == 3) * (abs(slots[t]) - 1));
       for (int j = DIM; j < MOMENTS; j++)
         for (int i = 0; i < DIM; i++)
-          *index++ = !(held[facet] >> i & 1) * sign * (first + (abs(slots[j]) - 1) * DIM + i - WRENCH);
+          *index++ = (bits >> i & 1) * sign * (first + (abs(slots[j]) - 1) * DIM + i - WRENCH);
     }
-    for (int64_t r = cell * RIDGES; r < (cell + 1) * RIDGES; r++)
-      for (int i = 0; i < WRENCH; i++)
-        *index++ = !(held_ridges[ridges[r]] >> i & 1) * turns[r] * (1 + offset + ridges[r] * WRENCH + i);
+}
+
+/* block += left^T part right, for left[rows][size] and right[columns][size]. The part of the cell's
+ * matrix has rows that are SHARED apart. */
+INLINE void project(vec *restrict block, const vec *part, const vec *left, int rows,
+                    const vec *right, int columns, int size) {
+  for (int i = 0; i < rows; i++) {
+    vec product[OWN + WRENCH];
+    UNROLL for (int u = 0; u < size; u++) product[u] = splat(0);
+    for (int j = 0; j < columns; j++)
+      UNROLL for (int u = 0; u < size; u++) product[u] += part[i * SHARED + j] * right[j * size + u];
+    for (int v = 0; v < size; v++)
+      UNROLL for (int u = 0; u < size; u++) block[v * size + u] += left[i * size + v] * product[u];
   }
 }
 
-/* block = columns . matrix columns, for columns[size][width] with entries in these places. */
-static inline void project(vec *restrict block, const vec *matrix, const vec *columns, int size,
-                           const int *places, int width) {
-  for (int u = 0; u < size; u++) {
-    vec product[2 * TRACTION] = {{0}};
-    for (int j = 0; j < width; j++)
-      for (int i = 0; i < width; i++)
-        product[i] += matrix[places[j] * SHARED + places[i]] * columns[u * width + j];
-    for (int v = 0; v <= u; v++)
-      block[u * size + v] = block[v * size + u] = dot(product, columns + v * width, width);
+/* Set column u of columns[moments * DIM][size] to a traction, in the regular frame. */
+INLINE void set_column(vec *restrict columns, int u, int size, const vec *traction, int moments,
+                       const Shape *shape) {
+  vec mapped[TRACTION];
+  to_regular(mapped, traction, moments, shape);
+  for (int i = 0; i < moments * DIM; i++) columns[i * size + u] = mapped[i];
+}
+
+/* The cell's matrix of tractions, with its bubbles eliminated: all up to the end of each facet's
+ * diagonal block. The tables hold it for each entry of the metric, as in cell_system.c. */
+static void find_matrix(vec *restrict matrix, vec *restrict inner, const vec *metric,
+                        const double *inner_inner, const double *shared_inner,
+                        const double *shared_group) {
+  vec *coupling = matrix + SHARED * SHARED, solved[ROOM(INNER)];
+  multiply(inner, inner_inner, PACKED(INNER), WEIGHTS, metric);
+  factor(inner, INNER, 1e-14);
+  multiply(coupling, shared_inner, SHARED * INNER, WEIGHTS, metric);
+  for (int i = 0; i < SHARED; i++) {
+    vec *row = matrix + i * SHARED;
+    multiply(row, shared_group + i * SHARED * WEIGHTS, i / 6 * 6 + 6, WEIGHTS, metric);
+    memcpy(solved, coupling + i * INNER, INNER * sizeof(vec));
+    solve(inner, INNER, solved);
+    for (int j = 0; INNER > 0 && j <= i; j++) row[j] -= dot(solved, coupling + j * INNER, INNER);
+    for (int j = i - i % TRACTION; j < i; j++) matrix[j * SHARED + i] = row[j];
   }
+}
+
+/* The block of the ridge between the facets f > g. Its rows are zero where `held` has a bit. */
+static void add_ridge_block(double *blocks, const vec *matrix, int f, int g, const Shape *shape,
+                            const int32_t *held, const Rows *rows) {
+  const int sides[2] = {f, g}, corners[2] = {corner_of(f, g), corner_of(g, f)};
+  vec handed[2][HATS * WRENCH], block[WRENCH * WRENCH] = {{0}}, across[WRENCH * WRENCH] = {{0}};
+  for (int k = 0; k < 2; k++) {
+    const Facet *facet = shape->facets + sides[k];
+    UNROLL for (int u = 0; u < WRENCH; u++) {
+      vec unit[WRENCH], wrench[WRENCH], hats[HATS];
+      UNROLL for (int i = 0; i < WRENCH; i++) unit[i] = splat(i == u), wrench[i] = splat(0);
+      add_wrench(wrench, 1, unit, facet->arms[corners[k]]);
+      carry(hats, wrench, facet);
+      set_column(handed[k], u, WRENCH, hats, DIM, shape);
+    }
+    project(block, matrix + sides[k] * TRACTION * (SHARED + 1), handed[k], HATS, handed[k], HATS,
+            WRENCH);
+  }
+  project(across, matrix + (f * SHARED + g) * TRACTION, handed[0], HATS, handed[1], HATS, WRENCH);
+  mask bits = {0};
+  vec triangle[PACKED(WRENCH)];
+  EACH_LANE(l) bits[l] = held[rows->row[l]];
+  UNROLL for (int u = 0; u < WRENCH; u++) UNROLL for (int v = 0; v <= u; v++)
+    triangle[packed(u, v)] =
+        choose((bits & (1 << u | 1 << v)) == 0,
+               block[u * WRENCH + v] - across[u * WRENCH + v] - across[v * WRENCH + u], splat(0));
+  add_rows(blocks, triangle, PACKED(WRENCH), rows);
 }
 
 /* Factor each cell's matrix of bubbles, and add up the diagonal blocks of facets and of ridges.
- * The three tables hold the cell's matrix for each entry of the metric, as in cell_system.c. */
+ * An unknown whose row there is zero stays zero. */
 KERNEL void sum_blocks(int64_t count, const double *jacobians, const double *regular,
-                       const double *metric, const int32_t *index, const int32_t *incidence,
-                       const double *inner_inner, const double *shared_inner,
-                       const double *shared_group, int64_t offset, double *work, double *factors,
-                       double *facet_blocks, double *ridge_blocks) {
-  vec *matrix = (vec *)work, *coupling = matrix + SHARED * SHARED;
+                       const double *metric, const int32_t *index, const int32_t *ridges,
+                       const int8_t *turns, const int32_t *held_ridges, const double *inner_inner,
+                       const double *shared_inner, const double *shared_group, double *work,
+                       double *factors, double *facet_blocks, double *ridge_blocks) {
+  vec *matrix = (vec *)work;
   for (int64_t first = 0; first < count; first += LANES) {
     Cells cells;
+    Ridges around;
     Shape shape;
     open_cells(&cells, first, count, metric, index, factors);
+    open_ridges(&around, ridges, turns, &cells.rows);
     find_shape(&shape, jacobians, regular, &cells.rows);
-    vec *inner = (vec *)(factors + first * PACKED(INNER)), solved[ROOM(INNER)];
-    multiply(inner, inner_inner, PACKED(INNER), WEIGHTS, cells.metric);
-    factor(inner, INNER, 1e-14);
-    multiply(coupling, shared_inner, SHARED * INNER, WEIGHTS, cells.metric);
-    for (int i = 0; i < SHARED; i++) {
-      vec *row = matrix + i * SHARED;
-      multiply(row, shared_group + i * SHARED * WEIGHTS, i / 6 * 6 + 6, WEIGHTS, cells.metric);
-      memcpy(solved, coupling + i * INNER, INNER * sizeof(vec));
-      solve(inner, INNER, solved);
-      for (int j = 0; j <= i; j++)
-        matrix[j * SHARED + i] = row[j] -= dot(solved, coupling + j * INNER, INNER);
-    }
-
-    vec handed[RIDGES][WRENCH][2][HATS], block[OWN * OWN + WRENCH * WRENCH];
-    int ends[RIDGES][2][HATS];
+    find_matrix(matrix, (vec *)(factors + first * PACKED(INNER)), cells.metric, inner_inner,
+                shared_inner, shared_group);
     for (int f = 0; f < FACETS; f++) {
-      const Facet *facet = shape.facets + f;
-      vec columns[OWN][TRACTION];
-      int places[TRACTION];
-      for (int i = 0; i < TRACTION; i++) places[i] = f * TRACTION + i;
-      for (int u = 0; u < OWN; u++) {
+      vec columns[TRACTION * OWN], block[OWN * OWN] = {{0}};
+      UNROLL for (int u = 0; u < OWN; u++) {
         vec own[OWN] = {{0}}, traction[TRACTION] = {{0}};
         own[u] = splat(1);
-        add_own(traction, own, facet);
-        to_regular(columns[u], traction, MOMENTS, &shape);
+        add_own(traction, own, shape.facets + f);
+        set_column(columns, u, OWN, traction, MOMENTS, &shape);
       }
-      project(block, matrix, columns[0], OWN, places, TRACTION);
+      project(block, matrix + f * TRACTION * (SHARED + 1), columns, TRACTION, columns, TRACTION, OWN);
       add_block(facet_blocks, block, f * OWN, OWN, OWN, 0, &cells);
-      for (int j = 0; j < DIM; j++) {
-        const int r = ridge_of(f, j), sign = incidence[f * RIDGES + r];
-        memcpy(ends[r][sign > 0], places, sizeof ends[0][0]);
-        UNROLL for (int u = 0; u < WRENCH; u++) {
-          vec unit[WRENCH], wrench[WRENCH], hats[HATS];
-          UNROLL for (int i = 0; i < WRENCH; i++) unit[i] = splat(i == u), wrench[i] = splat(0);
-          add_wrench(wrench, sign, unit, facet->arms[j]);
-          carry(hats, wrench, facet);
-          to_regular(handed[r][u][sign > 0], hats, DIM, &shape);
-        }
-      }
-    }
-    for (int r = 0; r < RIDGES; r++) {
-      project(block, matrix, handed[r][0][0], WRENCH, ends[r][0], 2 * HATS);
-      add_block(ridge_blocks, block, FACETS * OWN + r * WRENCH, WRENCH, WRENCH, offset, &cells);
+      for (int g = 0; g < f; g++)
+        add_ridge_block(ridge_blocks, matrix, f, g, &shape, held_ridges,
+                        around.rows + ridge_of(f, g));
     }
   }
 }
 
-/* Add to y the product of a stress, less its best bubbles, with that of each unknown. Returns its
- * squared norm. */
-static double test_stress(double *y, vec *restrict field, const Cells *cells, const Shape *shape,
-                          const double *table, const int32_t *incidence) {
-  vec weighted[FIELD], inner[ROOM(INNER)], dofs[SHARED], unknowns[UNKNOWNS];
+/* The product of a stress, less its best bubbles, with that of each traction. Returns its square. */
+INLINE vec test_stress(vec *restrict dofs, vec *restrict field, const Cells *cells,
+                       const double *table) {
+  vec weighted[FIELD], inner[ROOM(INNER)];
   condense(weighted, inner, field, cells, table);
   multiply_strided(dofs, table, SHARED, FIELD, 1, DOFS, weighted);
-  for (int i = FACETS * OWN; i < UNKNOWNS; i++) unknowns[i] = splat(0);
+  return dot(field, weighted, FIELD);
+}
+
+/* From such products to those with the stress of each unknown. */
+INLINE void test_changes(vec *restrict unknowns, const vec *restrict dofs, const Shape *shape) {
+  for (int i = UNKNOWNS; i < CHANGES; i++) unknowns[i] = splat(0);
   UNROLL for (int f = 0; f < FACETS; f++) {
     vec motion[TRACTION];
-    for (int j = 0; j < TRACTION; j += DIM)
+    UNROLL for (int j = 0; j < TRACTION; j += DIM)
       map_vector(motion + j, &shape->to_regular, 1, dofs + f * TRACTION + j, 1);
-    collect(unknowns, motion, f, shape, incidence);
+    collect(unknowns, motion, f, shape);
   }
-  scatter(y, unknowns, cells);
-  const vec squares = dot(field, weighted, FIELD);
+}
+
+INLINE double sum_lanes(vec values, const Rows *rows) {
   double sum = 0;
-  for (int l = 0; l < cells->rows.used; l++) sum += squares[l];
+  for (int l = 0; l < rows->used; l++) sum += values[l];
   return sum;
 }
 
 /* y += matrix x. Returns x . matrix x. */
 KERNEL double apply(int64_t count, const double *jacobians, const double *regular,
-                    const double *metric, const int32_t *index, const int32_t *incidence,
-                    const double *table, const double *factors, const double *x, double *y) {
+                    const double *metric, const int32_t *index, const int32_t *ridges,
+                    const int8_t *turns, int64_t offset, const double *table,
+                    const double *at_vertices, const double *at_centre, const double *factors,
+                    const double *x, double *y) {
   double energy = 0;
   for (int64_t first = 0; first < count; first += LANES) {
     Cells cells;
+    Ridges around;
     Shape shape;
     open_cells(&cells, first, count, metric, index, factors);
+    open_ridges(&around, ridges, turns, &cells.rows);
+    vec unknowns[CHANGES], traction[TRACTION], dofs[SHARED], products[CHANGES];
+    gather_changes(unknowns, x, offset, &cells, &around);
     find_shape(&shape, jacobians, regular, &cells.rows);
-    vec unknowns[UNKNOWNS], traction[TRACTION], dofs[SHARED], field[FIELD];
-    gather(unknowns, x, &cells);
     UNROLL for (int f = 0; f < FACETS; f++) {
-      spread(traction, unknowns, f, &shape, incidence);
+      spread(traction, unknowns, f, &shape);
       to_regular(dofs + f * TRACTION, traction, MOMENTS, &shape);
     }
-    multiply_strided(field, table, FIELD, SHARED, DOFS, 1, dofs);
-    energy += test_stress(y, field, &cells, &shape, table, incidence);
+    vec squares = {0};
+    if (MOMENTS == DIM) {
+      weigh_linear(dofs, cells.metric, at_vertices, at_centre);
+    } else {
+      vec field[FIELD];
+      multiply_strided(field, table, FIELD, SHARED, DOFS, 1, dofs);
+      squares = test_stress(dofs, field, &cells, table);
+    }
+    test_changes(products, dofs, &shape);
+    energy += sum_lanes(MOMENTS == DIM ? dot(unknowns, products, CHANGES) : squares, &cells.rows);
+    scatter_changes(y, offset, products, &cells, &around);
   }
   return energy;
 }
 
 /* Add to changes[facet][MOMENTS][DIM] the traction that x gives it, once for each of its cells. */
 KERNEL void sum_changes(int64_t count, const double *jacobians, const double *regular,
-                        const double *metric, const int32_t *index, const int32_t *incidence,
-                        const int32_t *facets, const int8_t *codes, const int32_t *moment_slots,
-                        const double *x, double *changes) {
+                        const double *metric, const int32_t *index, const int32_t *ridges,
+                        const int8_t *turns, int64_t offset, const int32_t *facets,
+                        const int8_t *codes, const int32_t *moment_slots, const double *x,
+                        double *changes) {
   for (int64_t first = 0; first < count; first += LANES) {
     Cells cells;
+    Ridges around;
     Shape shape;
     open_cells(&cells, first, count, metric, index, metric);
+    open_ridges(&around, ridges, turns, &cells.rows);
     find_shape(&shape, jacobians, regular, &cells.rows);
-    vec unknowns[UNKNOWNS], traction[TRACTION];
-    gather(unknowns, x, &cells);
-    for (int f = 0; f < FACETS; f++) {
-      spread(traction, unknowns, f, &shape, incidence);
+    vec unknowns[CHANGES], traction[TRACTION];
+    gather_changes(unknowns, x, offset, &cells, &around);
+    UNROLL for (int f = 0; f < FACETS; f++) {
+      spread(traction, unknowns, f, &shape);
       for (int l = 0; l < cells.rows.used; l++) {
         const int32_t *slots = slots_of(moment_slots, MOMENTS, codes, first + l, f);
         double *row = changes + (int64_t)facets[(first + l) * FACETS + f] * TRACTION;
@@ -346,7 +248,8 @@ static void find_gap(vec *restrict gap, vec *restrict dofs, vec *restrict loads,
 
 /* y += the right-hand side of the correction. Returns the squared distance that it starts from. */
 KERNEL double sum_load(int64_t count, const double *jacobians, const double *regular,
-                       const double *metric, const int32_t *index, const int32_t *incidence,
+                       const double *metric, const int32_t *index, const int32_t *ridges,
+                       const int8_t *turns, int64_t offset,
                        const double *factors, const int32_t *facets, const int8_t *codes,
                        const int32_t *moment_slots, const double *table, const double *of_raw,
                        const double *of_loads, int64_t raw_modes, int64_t load_modes,
@@ -356,12 +259,16 @@ KERNEL double sum_load(int64_t count, const double *jacobians, const double *reg
   double distance = 0;
   for (int64_t first = 0; first < count; first += LANES) {
     Cells cells;
+    Ridges around;
     Shape shape;
     open_cells(&cells, first, count, metric, index, factors);
+    open_ridges(&around, ridges, turns, &cells.rows);
     find_shape(&shape, jacobians, regular, &cells.rows);
-    vec gap[FIELD], dofs[SHARED], source[DIM * MOST_LOADS];
+    vec gap[FIELD], dofs[SHARED], source[DIM * MOST_LOADS], products[CHANGES];
     find_gap(gap, dofs, source, &from, &shape, &cells.rows);
-    distance += test_stress(y, gap, &cells, &shape, table, incidence);
+    distance += sum_lanes(test_stress(dofs, gap, &cells, table), &cells.rows);
+    test_changes(products, dofs, &shape);
+    scatter_changes(y, offset, products, &cells, &around);
   }
   return distance;
 }
@@ -377,7 +284,8 @@ static vec energy_of(vec *restrict tensors, int modes, vec map[SYM][SYM], const 
 
 /* For the stress with these tractions and the best bubbles: distances[cell] to the raw stress;
  * wrenches[cell][WRENCH], the work of its imbalance on the regular frame's rigid motions; the
- * squared norms imbalances[cell]; and values[node][DIM][DIM] of its projection, unless null. */
+ * squared norms imbalances[cell], and energies[cell] of the raw stress; and
+ * values[node][DIM][DIM] of its projection. */
 KERNEL void measure(int64_t count, const double *jacobians, const double *regular,
                     const double *metric, const double *compliances, const int32_t *index,
                     const double *factors, const int32_t *facets, const int8_t *codes,
@@ -385,10 +293,11 @@ KERNEL void measure(int64_t count, const double *jacobians, const double *regula
                     const double *of_loads, const double *of_loads_above,
                     const double *traction_wrenches, const double *load_wrenches,
                     const double *carriers, const double *to_nodes, const double *raw_to_nodes,
-                    int64_t raw_modes,
-                    int64_t load_modes, int64_t modes_above, const double *tractions,
-                    const double *raw, const double *loads, const int32_t *dofmap,
-                    double *distances, double *wrenches, double *imbalances, double *values) {
+                    int64_t raw_modes, int64_t load_modes, int64_t modes_above,
+                    const double *tractions, const double *raw,
+                    const double *loads, const int32_t *dofmap,
+                    double *distances, double *wrenches, double *imbalances, double *energies,
+                    double *values) {
   const Sources from = {tractions, raw,          loads, table,     of_raw,    of_loads,
                         facets,    moment_slots, codes, raw_modes, load_modes};
   for (int64_t first = 0; first < count; first += LANES) {
@@ -422,10 +331,11 @@ KERNEL void measure(int64_t count, const double *jacobians, const double *regula
     const vec square = energy_of(gap, MODES, map, compliance) +
                        energy_of(above, modes_above, map, compliance);
     store_one(distances, 1, 0, rows, vsqrt(vabs(square * scale)));
-    if (!values) continue;
 
     vec modes[SYM * NODES], stress[SYM][NODES], less[NODES];
     load(modes, raw, SYM * raw_modes, rows);
+    weigh(weighted, compliance, SYM, raw_modes, modes);
+    store_one(energies, 1, 0, rows, dot(modes, weighted, SYM * raw_modes) * scale);
     for (int s = 0; s < SYM; s++) {
       multiply(stress[s], raw_to_nodes, NODES, raw_modes, modes + s * raw_modes);
       multiply(less, to_nodes, NODES, MODES, gap + s * MODES);

@@ -42,11 +42,13 @@ class Measured(NamedTuple):
         distances: The norm of its difference from the raw stress, in the mean compliance.
         wrenches: The work of what it leaves unbalanced, on each of `SplitCell.rigid_motions`.
         imbalances: The squared norm of that load.
+        energies: The squared norm of the raw stress, in the mean compliance.
     """
 
     distances: np.ndarray
     wrenches: np.ndarray
     imbalances: np.ndarray
+    energies: np.ndarray
 
 
 class Freedom:
@@ -60,7 +62,7 @@ class Freedom:
 
     Attributes:
         held: For each facet, the bits that ``number_unknowns`` in correction.c takes.
-        held_ridges: The same for each ridge.
+        held_ridges: For each ridge, a bit for each part of its wrench that must stay zero.
         ridges: The ridges of each owned cell.
         star: Links the ridges to their owners.
     """
@@ -128,22 +130,19 @@ class Correction:
         if dim == 3:
             info = halo.mesh.topology.get_cell_permutation_info()[:count, None]
             flipped = flipped ^ (info & 2 ** np.arange(12, 18, dtype=np.uint32) > 0)
-        index = np.empty((count, (dim + 1) * own.size + free.ridges.shape[1] * wrench), np.int32)
         arrays = {
             "count": count,
             "facets": facets.numbers,
             "codes": facets.codes,
-            "index": index,
+            "ridges": free.ridges,
+            "turns": 1 - 2 * flipped.astype(np.int8),
+            "held_ridges": free.held_ridges,
+            "index": np.empty((count, (dim + 1) * own.size), np.int32),
             "offset": own.count * own.size,
             "factors": np.empty((count + BATCH, bubbles * (bubbles + 1) // 2)),
         }
         self._kernels = Kernels(halo.comm, __file__, tables.arrays | vars(cells) | arrays, **sizes)
-        self._kernels.number_unknowns(
-            held=free.held,
-            ridges=free.ridges,
-            turns=1 - 2 * flipped.astype(np.int8),
-            held_ridges=free.held_ridges,
-        )
+        self._kernels.number_unknowns(held=free.held)
         self._count = count
 
     def correct(self, stress: Stress, stop: Stop) -> None:
@@ -164,18 +163,13 @@ class Correction:
         stress.tractions[:] += changes
         facets.star.forward(stress.tractions)
 
-    def measure(self, stress: Stress, projection: fem.Function | None = None) -> Measured:
-        """How a stress fares on each cell. Its projection goes into the Function, if given."""
-        count = self._count
-        found = Measured(np.empty(count), np.empty((count, self._wrench)), np.empty(count))
-        self._kernels.measure(
-            **vars(stress),
-            **found._asdict(),
-            dofmap=None if projection is None else projection.function_space.dofmap.list,
-            values=None if projection is None else projection.x.array,
-        )
-        if projection is not None:
-            projection.x.scatter_forward()
+    def measure(self, stress: Stress, projection: fem.Function) -> Measured:
+        """How a stress fares on each cell. Its projection goes into the Function."""
+        shapes = [(), (self._wrench,), (), ()]
+        found = Measured(*(np.empty((self._count, *shape)) for shape in shapes))
+        written = {"dofmap": projection.function_space.dofmap.list, "values": projection.x.array}
+        self._kernels.measure(**vars(stress), **found._asdict(), **written)
+        projection.x.scatter_forward()
         return found
 
     def _sum_blocks(self, facet_blocks: np.ndarray, ridge_blocks: np.ndarray) -> None:

@@ -1,9 +1,9 @@
 """The reference tables of the balanced stress, for one cell type and degree."""
 
 import functools
+import math
 from typing import Any
 
-import basix
 import numpy as np
 from basix import CellType
 
@@ -71,10 +71,10 @@ class StressTables:
         }
         self.arrays: dict[str, Any] = (
             basis.tables
+            | _linear_tables(cell)
             | {name: tidy(table) for name, table in tables.items()}
             | {
                 "moment_slots": rows.arrays["moment_slots"],
-                "incidence": _incidence(cell),
                 "raw_modes": mode_count(dim, rows.raw_degree),
                 "load_modes": loads.shape[4],
                 "modes_above": pieces * (loads.shape[2] - modes),
@@ -90,17 +90,17 @@ class StressTables:
         }
 
 
-def _incidence(cell: CellType) -> np.ndarray:
-    """The boundary of each facet of the oriented cell, as signs of ridges: ``(facets, ridges)``.
-
-    Each ridge has opposite signs in its two facets.
-    """
-    facets, ridges = basix.topology(cell)[-2], basix.topology(cell)[-3]
-    signs = np.zeros((len(facets), len(ridges)), dtype=np.int32)
-    for f, facet in enumerate(facets):
-        for j in range(len(facet)):
-            signs[f, ridges.index(facet[:j] + facet[j + 1 :])] = (-1) ** (f + j)
-    return signs
+def _linear_tables(cell: CellType) -> dict[str, np.ndarray]:
+    """The lifting of degree 1 from nodal tractions to nodal stresses, as in linear_stress.h."""
+    split, dim = split_cell(cell), split_cell(cell).dim
+    moments = tables_for(cell, 1, "RT", False).facet_tests
+    to_modes = np.linalg.inv(moments) @ np.linalg.inv((dim + 1) * np.eye(dim) - 1)
+    to_nodes = reference.orthonormal(cell, 1, split.corners) / math.sqrt(math.factorial(dim + 2))
+    table = np.einsum("an,spafmi,fmj->pnsfji", to_nodes, lifting(cell, 1).of_tractions, to_modes)
+    # Node v of piece p is vertex v, or the centre if v is p. Each vertex has the other facets.
+    v, f = np.nonzero(~np.eye(dim + 1, dtype=bool))
+    table = table[:, :, :, f, v - (v > f)].reshape(*table.shape[:3], dim + 1, dim * dim)
+    return {"at_vertices": tidy(table[f, v, :, v]), "at_centre": tidy(table[0, 0])}
 
 
 @functools.cache
