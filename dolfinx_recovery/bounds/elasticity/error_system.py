@@ -14,7 +14,7 @@ from dolfinx_recovery._base.solvers.cell_system import CellBasis
 from dolfinx_recovery._base.solvers.cg import Stop
 from dolfinx_recovery.bounds.family import ErrorSystem
 from dolfinx_recovery.equilibration.flux_element import gradients
-from dolfinx_recovery.equilibration.stress.material import distinct_entries
+from dolfinx_recovery.equilibration.stress.hulls import distinct_entries
 
 
 def error_system(form: WeakForm, stop: Stop) -> ErrorSystem:

@@ -16,9 +16,9 @@ from dolfinx_recovery._base.forms.weak_form import AT_POINTS, WeakForm
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.patches import pairs_where
 from dolfinx_recovery._base.mesh.pieces import FloatingPieces
-from dolfinx_recovery._base.mesh.places import place_of_dofs
+from dolfinx_recovery._base.mesh.places import place_of, place_of_dofs
 from dolfinx_recovery._base.solvers.assembled import MULTIGRID, direct_options
-from dolfinx_recovery.bounds.cell_means import CHEAP, ROUNDING, STALLED
+from dolfinx_recovery.bounds.cell_means import BARELY_HELD, CHEAP, ROUNDING, STALLED
 from dolfinx_recovery.bounds.elasticity.bodies import Bodies, clamped_compliance
 from dolfinx_recovery.bounds.elasticity.carrying import Carrier
 from dolfinx_recovery.bounds.elasticity.korn import CellConstants
@@ -56,11 +56,8 @@ class Wrenches:
         self.energy_scale = math.sqrt(abs(total(self._comm, squares)))
         self.absorbed, self.carried = np.zeros(len(values)), 0.0
         self.reasons: list[str] = []
-        self.cells, self._pinned, self._unbalanced = (
-            cells,
-            AT_POINTS in form.reasons,
-            np.zeros(0, dtype=bool),
-        )
+        self._cells, self._unbalanced = cells, np.zeros(0, dtype=bool)
+        self._abandoned = AT_POINTS in form.reasons  # with no proof, they stay where they are
 
     @functools.cached_property
     def bodies(self) -> Bodies:
@@ -85,6 +82,15 @@ class Wrenches:
             return
         if not (bodies := self.bodies).free.any():
             return
+        if typical := self._material.typical:
+            sprung = Bodies(form.halo, form.geometry, self._cells, self._held, typical)
+            counts = [each.free.any(axis=1).sum(axis=1) for each in (sprung, bodies)]
+            if np.any(held := counts[0] < counts[1]):
+                self.reasons.append(
+                    BARELY_HELD.format(place_of(form.mesh, held[bodies.pieces.labels]))
+                )
+                self._abandoned = True
+                return
         work, allowed = self._work(data)
         self._unbalanced = np.any(
             np.abs(np.einsum("pr,prk->pk", work, bodies.free)) > allowed, axis=1
@@ -117,10 +123,10 @@ class Wrenches:
 
         A point does if no inexact solve or quadrature explains its part of the ``residual``.
         """
-        if self._unbalanced.any() and not self._pinned:
+        if self._unbalanced.any() and not self._abandoned:
             self._blame_pins(self._unbalanced)
         supports, sizes = self._form.supports, np.abs(residual.ravel())
-        if self._pinned or not anywhere(self._comm, len(supports.points)):
+        if self._abandoned or not anywhere(self._comm, len(supports.points)):
             return
         noise = ROUNDING * self._terms(data) + 1e-8 * _norms(data.cells.modes)
         # The lever of a pair of pins may be shorter than that of the residual.
@@ -142,7 +148,7 @@ class Wrenches:
         typical = clamped_compliance(self._form.geometry, self._material.cells)
         typical *= (extent.max() / extent.min()) ** 2
         small = typical**2 * total(self._comm, stress.measured.imbalances) <= (CHEAP * bound) ** 2
-        if self._pinned or (small and self._are_rounding(stress.measured, data)):
+        if self._abandoned or (small and self._are_rounding(stress.measured, data)):
             return nothing
         if small and (squares := self._bound(stress, CHEAP * bound)) is not None:
             return squares
@@ -150,7 +156,7 @@ class Wrenches:
         moved = np.zeros((len(nothing), len(extent) + 1, len(extent)))
         multigrid = MULTIGRID | {"ksp_rtol": 1e-11, "ksp_max_it": 200, "pc_gamg_threshold": 0.0}
         for options in (multigrid, direct_options(), direct_options()):
-            moved += self._carry(carrier, stress, data, options)
+            moved += self._carry(carrier, stress, data, options, bound)
             self._count(carrier, moved)
             if self._are_rounding(stress.measured, data):
                 return nothing
@@ -166,8 +172,8 @@ class Wrenches:
         """The owned cells and the natural facets."""
         form, identity = self._form, np.eye(self._form.geometry.dim)
         return (
-            Weighted.of_cells(self.cells, np.arange(form.halo.owned), identity),
-            Weighted.of_facets(self.cells, form.supports.natural, identity),
+            Weighted.of_cells(self._cells, np.arange(form.halo.owned), identity),
+            Weighted.of_facets(self._cells, form.supports.natural, identity),
         )
 
     @functools.cached_property
@@ -200,7 +206,12 @@ class Wrenches:
         return bool(found <= ROUNDING**2 * allowed)
 
     def _carry(
-        self, carrier: Carrier, stress: BalancedStress, data: StressData, options: dict
+        self,
+        carrier: Carrier,
+        stress: BalancedStress,
+        data: StressData,
+        options: dict,
+        bound: float,
     ) -> np.ndarray:
         """Add the tractions of the displacement that the wrenches cause, and return that."""
         material, forces = self._material, carrier.forces(stress.measured.wrenches)
@@ -210,9 +221,9 @@ class Wrenches:
         )
         if material.bedding is not None:
             given[:, :, : given.shape[1]] = -_modes(_pull(material.bedding, step))
-        stress.add(
-            carrier.stress(step, data.raw.modes.shape[2]), _modes(forces) - taken, given, taken
-        )
+        raw = carrier.stress(step, data.raw.modes.shape[2])
+        large = total(self._comm, carrier.energy(step)) > (CHEAP * bound / 10) ** 2
+        stress.add(raw, _modes(forces) - taken, given, taken, large)
         self._levels = self._levels + np.linalg.norm(step[:, 0], axis=1)
         return step
 
@@ -264,7 +275,7 @@ class Wrenches:
     def _note_pins(self, dofs: np.ndarray, weights: np.ndarray | None) -> None:
         place = place_of_dofs(self._form.space, dofs // self._form.geometry.dim, weights)
         self.reasons.append(POINT_LOAD.format(place))
-        self._pinned = True
+        self._abandoned = True
 
 
 def _norms(modes: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The steps from a vector form's data to a balanced stress."""
 
 import functools
-import math
 
 import numpy as np
 from dolfinx import fem
@@ -29,9 +28,10 @@ class StressEquilibration:
         self.form, self.projector = form, StressProjector(form)
         degrees = form.degree, self.projector.load_degree
         self.tables = stress_tables(form.geometry.cell_type, *degrees, self.projector.varying)
-        # On skewed cells the gains fall slowly. A small mesh can afford to go on for them.
+        # The gains fall slowly at corners and on skewed cells. A small mesh can afford to go on for
+        # them, and so can a high degree, whose steps cost less beside its assembly.
         cells = form.mesh.topology.index_map(form.geometry.dim).size_global
-        gain = float(np.clip(1e-3 * math.sqrt(cells / 4000), 5e-4, 6e-3))
+        gain = float(np.clip(5e-4 * (cells / 3000) ** 1.3, 5e-4, 0.05 / form.degree**2))
         self.stop = Stop(gain=gain) if iterations is None else Stop(iterations)
         self._parts: tuple[RowBalancer, Freedom] | None = None
 
@@ -71,17 +71,21 @@ class BalancedStress:
         self.projection = real_function(setup.space, "stress")
         self.measured: Measured = self._correction.measure(self._stress, self.projection)
 
-    def add(self, raw: np.ndarray, loads: np.ndarray, given: np.ndarray, taken: np.ndarray) -> None:
-        """Add the tractions that balance another solution's stress and loads, and correct again.
+    def add(
+        self, raw: np.ndarray, loads: np.ndarray, given: np.ndarray, taken: np.ndarray, large: bool
+    ) -> None:
+        """Add the tractions that balance another solution's stress and loads, and measure again.
 
         Args:
             raw: That stress.
             loads: Its cells' loads, which say what force and torque each cell gains.
             given: The loads of its natural facets, which are added to the tractions there.
             taken: What is taken from the cells' loads that this stress balances.
+            large: Whether they are large enough to be worth another correction.
         """
         stress = self._stress
         stress.tractions[:] += self._balancer.balance(self._cells, raw, loads, given)
         stress.loads[:, :, : taken.shape[2]] -= taken
-        self._correction.correct(stress, self._stop)
+        if large:
+            self._correction.correct(stress, self._stop)
         self.measured = self._correction.measure(stress, self.projection)

@@ -1,28 +1,22 @@
 """The stiffness and the springs of a vector form, as constants that bound them on each cell."""
 
 import dataclasses
-import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import basix
 import numpy as np
-import ufl
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.enclosure.taylor_models import Enclosure
-from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero
-from dolfinx_recovery._base.expressions.tensors import entries
-from dolfinx_recovery._base.forms.bernstein import HIGHEST, Controls, controls_for
-from dolfinx_recovery._base.forms.projection import enclosure_on
-from dolfinx_recovery._base.forms.regions import Region, RegionSampler
+from dolfinx_recovery._base.expressions.symbolic import is_zero
 from dolfinx_recovery._base.forms.terms import NONLINEAR
 from dolfinx_recovery._base.forms.validation import INSTEAD
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.places import place_of
 from dolfinx_recovery.equilibration.stress.compliance import Compliances, measure_cells
+from dolfinx_recovery.equilibration.stress.hulls import Hull, hull_of
 from dolfinx_recovery.equilibration.stress.split_element import mandel
 
 WEAK = "The stiffness is not positive definite near {}, or cannot be shown to be."
@@ -30,7 +24,6 @@ SKEW = "The stiffness lacks the major symmetry, so the form is not symmetric."
 SPRINGS = "The {} term is not symmetric and positive near {}, or cannot be shown to be."
 
 _ROUNDING = 1e-13
-_FITTED = 3
 
 
 @dataclass(frozen=True)
@@ -90,12 +83,14 @@ class Material:
         cells: The shapes and compliances. Where nothing is shown of a cell, its floor is set to 1.
         foundation: On all owned cells, a lower bound of the reaction term, if the form has one.
         bedding: On all natural facets, the same for the Robin term.
+        typical: Like `springs`, with matrices that are zero only where the terms surely are.
         reasons: What in them stands in the way of a guarantee.
     """
 
     cells: Compliances
     foundation: Weighted | None
     bedding: Weighted | None
+    typical: list[Weighted]
     reasons: tuple[str, ...]
 
     @property
@@ -116,7 +111,7 @@ class Stiffness:
         lower = np.ravel_multi_index(np.tril_indices(len(slopes)), (len(slopes),) * 2)
         self._packing = (pairs + swapped)[:, lower] / 2
         self._skew, self._turning = pairs - swapped, np.eye(len(pairs)) - pairs @ pairs.T
-        self._fields = [Tensors(form, r, r.integrand.diffusion) for r in form.cell_regions]
+        self._fields = [hull_of(form, r, r.integrand.diffusion) for r in form.cell_regions]
 
     def moduli(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Runs of cells with their packed control values, after the checks of `check`."""
@@ -164,7 +159,7 @@ class Materials:
     def __init__(self, form: WeakForm) -> None:
         self._form, self._stiffness = form, Stiffness(form)
         self._foundation, self._bedding = (
-            [Tensors(form, r, c) for r in regions if not is_zero(c := r.integrand.reaction)]
+            [hull_of(form, r, c) for r in regions if not is_zero(c := r.integrand.reaction)]
             for regions in (form.cell_regions, form.facet_regions)
         )
 
@@ -182,22 +177,25 @@ class Materials:
             reasons.append(WEAK.format(place_of(form.mesh, weak)))
         cells = dataclasses.replace(cells, floors=np.where(weak, 1, floors))
 
-        foundation = bedding = None
+        foundation, bedding, typical = None, None, []
         if self._foundation:
             rows = np.arange(form.halo.owned)
-            least = self._least(self._foundation, rows, "reaction", reasons)
+            least, means = self._least(self._foundation, rows, "reaction", reasons)
             foundation = Weighted.of_cells(cells, rows, least)
+            typical.append(dataclasses.replace(foundation, matrices=means))
         if self._bedding:
-            least = self._least(self._bedding, form.supports.natural[0], "spring", reasons)
+            least, means = self._least(self._bedding, form.supports.natural[0], "spring", reasons)
             bedding = Weighted.of_facets(cells, form.supports.natural, least)
-        return Material(cells, foundation, bedding, tuple(reasons))
+            typical.append(dataclasses.replace(bedding, matrices=means))
+        return Material(cells, foundation, bedding, typical, tuple(reasons))
 
     def _least(
-        self, fields: "list[Tensors]", cells: np.ndarray, name: str, reasons: list[str]
-    ) -> np.ndarray:
-        """For each cell or facet, a positive semidefinite matrix below all that it has."""
+        self, fields: list[Hull], cells: np.ndarray, name: str, reasons: list[str]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell or facet, a semidefinite matrix below all of its own; and a mean."""
         form, dim = self._form, self._form.geometry.dim
         least, failed = np.zeros((len(cells), dim, dim)), np.zeros(form.halo.owned, dtype=bool)
+        means = least.copy()
         for field in fields:
             radii = np.zeros(len(cells))
             radii[field.rows] = field.radii()
@@ -210,6 +208,7 @@ class Materials:
                 failed[cells[rows[wrong]]] = True
                 # Multiples of one matrix, such as k n n^T, have no eigenvalue to go by.
                 mean, traces = matrices.mean(axis=1), np.einsum("cqii->cq", matrices)
+                means[rows] = mean + np.multiply.outer(np.minimum(radii[rows], 1e100), np.eye(dim))
                 shares = traces / np.maximum(traces.mean(axis=1, keepdims=True), 1e-300)
                 gaps = np.abs(matrices - shares[..., None, None] * mean[:, None]).max(
                     axis=(1, 2, 3)
@@ -222,66 +221,10 @@ class Materials:
         check_finite(form, fields, name)
         if anywhere(form.comm, failed):
             reasons.append(SPRINGS.format(name, place_of(form.mesh, failed)))
-        return least
+        return least, means
 
 
-class Tensors:
-    """The control values of a tensor's distinct entries on a region. Making one is collective.
-
-    They are Bernstein coefficients: of the tensor, or else of a cubic that is near it.
-
-    Attributes:
-        spread: The matrix from the distinct entries to all of them.
-        finite: Whether the last values all were. The others are given as zeros.
-    """
-
-    def __init__(self, form: WeakForm, region: Region, expression: Expr) -> None:
-        distinct, self.spread = distinct_entries(expression)
-        self._form, self._region, self._values = form, region, ufl.as_vector(distinct)
-        self.rows, self.finite, degree = region.rows, True, form.degree_of(self._values)
-        self._exact, cell = degree <= HIGHEST, region.cell_type
-        self._controls = controls_for(cell, int(degree)) if self._exact else _of_a_cubic(cell)
-        self._sampler = RegionSampler(region, self._values, self._controls.points)
-
-    def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Runs of the region's rows, each with its values ``(rows, controls, entries)``."""
-        self.finite = True
-        for rows, samples in self._sampler.chunks():
-            if not np.isfinite(samples).all():
-                self.finite, samples = False, np.where(np.isfinite(samples), samples, 0)
-            yield rows, self._controls(samples)
-
-    def radii(self) -> np.ndarray:
-        """How far each row's tensors may be from the hull of its control values. Collective."""
-        radii, conversion = np.zeros(len(self.rows)), self._controls.conversion
-        if not self._exact and conversion is not None:
-            # The samples are as near some cubic as the data is, and their fit reproduces it.
-            growth = 1 + np.abs(conversion).sum(axis=1).max()
-            for at, bounds in self._enclosure.on_entities((_FITTED,)):
-                radii[at] = growth * np.sqrt(bounds[..., 2] ** 2 @ self.spread.sum(axis=1))
-        return radii
-
-    @functools.cached_property
-    def _enclosure(self) -> Enclosure:
-        return enclosure_on(self._form, self._region, self._values)
-
-
-def distinct_entries(expression: Expr) -> tuple[list[Expr], np.ndarray]:
-    """At least one scalar, and the matrix from those to all of a tensor's entries."""
-    scalars = list(entries(expression).flat)
-    distinct = list(dict.fromkeys(x for x in scalars if not is_zero(x))) or [ufl.as_ufl(1.0)]
-    return distinct, np.array([[x == y for x in scalars] for y in distinct], dtype=float)
-
-
-@functools.cache
-def _of_a_cubic(cell: basix.CellType) -> Controls:
-    """The controls of the projection, by a rule whose points keep off a jump along a facet."""
-    rule, cubic = reference.quadrature(cell, 2 * _FITTED), controls_for(cell, _FITTED, tighten=1)
-    modes = reference.orthonormal(cell, _FITTED, cubic.points)
-    return Controls(rule.points, cubic(modes.T @ reference.projector(cell, _FITTED, rule)))
-
-
-def check_finite(form: WeakForm, fields: list[Tensors], name: str) -> None:
+def check_finite(form: WeakForm, fields: list[Hull], name: str) -> None:
     """Refuse a coefficient that was NaN or infinite when it was last sampled. Collective."""
     if anywhere(form.comm, [not field.finite for field in fields]):
         raise ValueError(f"the {name} coefficient is NaN or infinite somewhere: check its data.")

@@ -1,5 +1,6 @@
 """The raw stress and the loads of a vector form, as polynomials with bounds on what is left."""
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import ufl
 
 from dolfinx_recovery._base.collective import anywhere, largest
-from dolfinx_recovery._base.enclosure.projections import Aim
+from dolfinx_recovery._base.enclosure.projections import RAISE, Aim
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero
 from dolfinx_recovery._base.expressions.tensors import entries
 from dolfinx_recovery._base.forms.coefficient_fields import with_generic_branches
@@ -47,11 +48,12 @@ class StressProjector:
         stresses, skews = zip(
             *(self._split(region.integrand.flux) for region in cells), strict=True
         )
-        self._plans = [
-            self._plan(cells, stresses, k - 1 + self.varying),
-            self._plan(cells, [region.integrand.load for region in cells], self.load_degree),
-            self._plan(facets, [region.integrand.load for region in facets], k + 2),
+        self._wanted = [
+            (cells, stresses, k - 1 + self.varying),
+            (cells, [region.integrand.load for region in cells], self.load_degree),
+            (facets, [region.integrand.load for region in facets], k + 2),
         ]
+        self._plans = [self._plan(*wanted) for wanted in self._wanted]
         self._skew = None
         if not all(map(is_zero, skews)):
             generic = [with_generic_branches(pair, form) for pair in skews]
@@ -62,8 +64,8 @@ class StressProjector:
         return self._finished([plan.project() for plan in self._plans])
 
     def refine(self, aims: list[Aim]) -> StressData:
-        """The same, with the cells and facets split where quadrature may have missed too much."""
-        pairs = zip(self._plans, aims, strict=True)
+        """The same with finer rules for the loads, and on pieces where those miss too much."""
+        pairs = zip(self._finer, aims, strict=True)
         return self._finished([plan.refine(plan.project(), aim) for plan, aim in pairs])
 
     def is_symmetric(self) -> bool:
@@ -73,6 +75,11 @@ class StressProjector:
         modes = np.abs(np.nan_to_num(self._skew.project(enclosed=False).modes))
         skew, sizes = np.split(modes, 2, axis=1)
         return largest(self._form.comm, skew) <= 1e-9 * largest(self._form.comm, sizes)
+
+    @functools.cached_property
+    def _finer(self) -> list[Projections]:
+        """A body magnifies errors in the net forces of all cells, which are too many to split."""
+        return [self._plans[0], *(self._plan(*wanted, RAISE) for wanted in self._wanted[1:])]
 
     def _finished(self, found: list[Projected]) -> StressData:
         data, form = StressData(*found), self._form
@@ -97,11 +104,15 @@ class StressProjector:
             return ufl.as_vector(symmetric), ufl.zero(2 * len(pairs))
         return ufl.as_vector(symmetric), ufl.as_vector([a - b for a, b in pairs] + symmetric)
 
-    def _plan(self, regions: list[Region], expressions: Sequence[Expr], degree: int) -> Projections:
+    def _plan(
+        self, regions: list[Region], expressions: Sequence[Expr], degree: int, extra: int = 0
+    ) -> Projections:
         form, parts = self._form, []
         for region, expression in zip(regions, expressions, strict=True):
             if not is_zero(expression):
-                rule = region.rule(2 * max(form.degree_of(expression), degree), 2 * degree + 3)
+                rule = region.rule(
+                    2 * max(form.degree_of(expression), degree), 2 * degree + 3 + extra
+                )
                 parts.append(Part(region, expression, rule))
         on_facets, dim = regions is form.facet_regions, form.geometry.dim
         count = len(form.supports.natural[0]) if on_facets else form.halo.owned
