@@ -1,6 +1,6 @@
 """The one module that knows how DOLFINx's versions differ."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -127,3 +127,34 @@ def _stay_with_ghosts(comm: MPI.Comm, _parts: int, neighbours: Any, _ghosted: bo
     destinations = np.insert(np.full(count, comm.rank, dtype=np.int32), cells + 1, ranks)
     offsets = np.arange(count + 1) + np.searchsorted(cells, np.arange(count + 1))
     return dolfinx.cpp.graph.AdjacencyList_int32(destinations, offsets.astype(np.int32))
+
+
+def parent_cells(submesh: Mesh, entity_maps: Any) -> list[tuple[Any, np.ndarray]]:
+    """The C++ topology of each parent that the maps name, and its cell for each of a submesh.
+
+    DOLFINx 0.9 has a dict of arrays that start from the cells of the measure's mesh, which it does
+    not name. If that is the parent, its topology is ``None`` here.
+    """
+    index_map, found = submesh.topology.index_map(submesh.topology.dim), []
+    cells = np.arange(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
+    if isinstance(entity_maps, Mapping):
+        for mesh, numbers in entity_maps.items():
+            numbers = np.asarray(numbers, dtype=np.int32)
+            if unwrapped(mesh) is unwrapped(submesh):
+                parents = np.flatnonzero(numbers >= 0).astype(np.int32)
+                found.append((None, parents[np.unique(numbers[parents], return_index=True)[1]]))
+            else:
+                found.append((unwrapped(mesh.topology), numbers))
+        return [(topology, parents) for topology, parents in found if len(parents) == len(cells)]
+    if not isinstance(entity_maps, list | tuple) or not all(
+        hasattr(each, "sub_topology_to_topology") for each in entity_maps
+    ):
+        raise TypeError(
+            "entity_maps must be what dolfinx.fem.form takes: a list of the EntityMaps that "
+            "create_submesh returns, or in DOLFINx 0.9 a dict."
+        )
+    return [
+        (unwrapped(each.topology), np.asarray(each.sub_topology_to_topology(cells, False), "i4"))
+        for each in entity_maps
+        if unwrapped(each.sub_topology) is unwrapped(submesh.topology)
+    ]

@@ -11,6 +11,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_coefficients
 
 from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.mesh.star import Star
 
 
 def real_function(space: fem.FunctionSpace, name: str) -> fem.Function:
@@ -39,3 +40,28 @@ def with_fresh_ghosts(expression: Any, comm: MPI.Comm) -> Any:
     for copy in copies.values():
         copy.x.scatter_forward()
     return ufl.replace(expression, copies)
+
+
+def average_into(
+    function: fem.Function, star: Star, dofs: np.ndarray, values: np.ndarray, weights: Any = None
+) -> np.ndarray:
+    """Give each dof the mean of the values that any rank has for it. Collective.
+
+    Args:
+        function: A scalar Function. Dofs with no value keep theirs.
+        star: Links its ghosts to their owners.
+        dofs: Rows of dofs.
+        values: One for each of those.
+        weights: One for each row, unless they are equal.
+
+    Returns:
+        Whether each dof had a value.
+    """
+    size, flat = len(function.x.array), dofs.ravel()
+    if weights is not None:
+        values, weights = values * weights[:, None], np.repeat(weights, dofs.shape[1])
+    sums = [np.bincount(flat, x, size).astype(float, copy=False) for x in (values.ravel(), weights)]
+    for column in sums:
+        star.share(column)
+    np.divide(sums[0], sums[1], out=function.x.array, where=sums[1] > 0)
+    return sums[1] > 0

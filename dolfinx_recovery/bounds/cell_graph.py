@@ -95,13 +95,14 @@ class CellGraph:
 
     def _conductances(self, tables: Tables, cells: CellCoefficients) -> np.ndarray:
         """For each facet of each cell, about 1 / the squared norm of a unit flow through it."""
-        facets, natural = self._facets, self._form.supports.natural
+        facets, supports = self._facets, self._form.supports
+        natural, sheets = supports.natural, supports.sheets
         normals, (i, j) = tables.arrays["normals"], np.tril_indices(self._form.geometry.dim)
         sides = 1 / (3 * cells.tensor @ (normals[:, i] * normals[:, j] * (1 + (i != j))).T)
         resistances = np.bincount(facets.numbers.ravel(), sides.ravel(), facets.count).astype(float)
         facets.star.share(resistances)
         links = 1 / resistances[facets.numbers]
-        links[natural] *= self.films / (self.films + links[natural])
+        links[natural] *= np.where(sheets, 1, self.films / (self.films + links[natural]))
         return links
 
 

@@ -1,7 +1,9 @@
 """The steps from a weak form to an equilibrated flux."""
 
+import dataclasses
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -15,6 +17,7 @@ from dolfinx_recovery.equilibration.moments import Balancer
 from dolfinx_recovery.equilibration.oriented_facets import Facets
 from dolfinx_recovery.equilibration.projected_data import Data, Projector, is_varying
 from dolfinx_recovery.equilibration.reference_tables import tables_for
+from dolfinx_recovery.equilibration.ridge_curls import best_ridge_curls
 from dolfinx_recovery.equilibration.stream_function import add_best_stream
 
 # Reaction is strong on a cell where c h^2 / a exceeds this times the degree.
@@ -29,12 +32,14 @@ class Equilibrated:
 
     Attributes:
         strong: The cells whose balance was left to their reaction term, if any rank has some.
+        jumps: The modes of what each side of a loaded interior facet adds to the normal flux.
     """
 
     flux: fem.Function
     cells: CellCoefficients
     data: Data
     strong: np.ndarray | None
+    jumps: np.ndarray
 
 
 class Equilibration:
@@ -70,15 +75,19 @@ class Equilibration:
     def _balancer(self) -> Balancer:
         return Balancer(self.form, self.tables, self.facets)
 
-    def run(self, for_bound: bool) -> Equilibrated:
-        """Equilibrate on patches.
+    def measure(self) -> CellCoefficients:
+        """The coefficients, for the form's present values."""
+        return self._coefficients.measure()
+
+    def run(self, for_bound: bool, cells: CellCoefficients | None = None) -> Equilibrated:
+        """Equilibrate on patches, with what `measure` gives.
 
         ``for_bound`` turns balance into a penalty where a strong reaction or a stiff Robin term
         bounds the imbalance for less than the flux that would remove it. The result then has the
         data with the bound's quadrature, and otherwise with the form's own.
         """
         form, tables, iterations = self.form, self.tables, self._iterations
-        cells = self._coefficients.measure()
+        cells = cells or self.measure()
         self._mirrored = cells.flags & Flag.MIRRORED > 0
         space = self.space  # made first, since DOLFINx needs much memory for it
         data, assembled = self.projector.project(cells, enclosed=for_bound)
@@ -90,34 +99,78 @@ class Equilibration:
         elif strong is not None and cells.reaction is not None:
             leaks = strong * cells.reaction.least * tables.volume / (16 * form.degree**2)
         films = self._films(cells) if for_bound and tables.space == "RT" else None
+        data, work = data if for_bound else assembled, form.facet_work(tables.test_degree)
+        if work is not None:  # without it, the residuals of a patch would not add up to zero
+            loads = dataclasses.replace(assembled.cells, modes=assembled.cells.modes + work)
+            assembled = dataclasses.replace(assembled, cells=loads)
         moments = self._balancer.balance(assembled, cells.tensor, shape_tensor, leaks, films)
-        data = data if for_bound else assembled
-        del assembled  # the next step needs the most memory
+        extra, jumps = self._sheet_fluxes(assembled)
+        if work is not None or form.mixed:
+            extra = self._with_bubbles(extra, moments, data, strong)
+        if form.unseen_slopes and iterations != 0:
+            self._add_ridge_curls(extra, moments, data.raw, cells.metric)
+        del assembled, work  # the next step needs the most memory
 
         streams = iterations is None and form.geometry.dim == 2 and cells.found & Flag.ANISOTROPIC
         curls = None
         if iterations != 0 and (not streams or form.supports.inside):
-            curls = space.best_curls(moments, data.raw, cells.metric, iterations)
-        flux = space.from_moments(moments, data.raw, curls)
+            curls = space.best_curls(moments, data.raw, cells.metric, iterations, extra)
+        flux = space.from_moments(moments, data.raw, curls, extra)
         if streams:
             add_best_stream(form, tables, self.facets, space, flux, data.raw, cells.metric)
-        return Equilibrated(flux, cells, data, strong)
+        return Equilibrated(flux, cells, data, strong, jumps)
 
     def cancel(self, result: Equilibrated) -> None:
         """Add to the flux the bubbles that cancel all of its imbalance but the cell means."""
 
         def bubbles(rows: np.ndarray) -> np.ndarray:
-            divergence = self.space.read(result.flux, rows) @ self.tables.divergence.T
-            imbalance = result.data.cells.modes[rows] + divergence
-            if result.strong is not None:
-                imbalance[result.strong[rows]] = 0
-            return imbalance @ self.tables.cancelling.T
+            dofs = self.space.read(result.flux, rows)
+            return self._bubbles(dofs, rows, result.data, result.strong)
 
         self.space.add(result.flux, bubbles)
 
     def carry(self, flux: fem.Function, outflows: np.ndarray) -> None:
         """Add to a flux the lowest-order one with these flows out of each cell's facets."""
         self.space.add(flux, lambda rows: -outflows[rows] @ self.tables.lowest.T)
+
+    def _bubbles(
+        self, dofs: np.ndarray, rows: np.ndarray, data: Data, strong: np.ndarray | None
+    ) -> np.ndarray:
+        imbalance = data.cells.modes[rows] + dofs @ self.tables.divergence.T
+        if strong is not None:
+            imbalance[strong[rows]] = 0
+        return imbalance @ self.tables.cancelling.T
+
+    def _with_bubbles(
+        self, extra: np.ndarray | None, moments: np.ndarray, data: Data, strong: np.ndarray | None
+    ) -> np.ndarray:
+        """As `cancel`, for an imbalance that is so large that the curls must know of it."""
+        if extra is None:
+            extra = np.zeros((len(data.raw), self.tables.element.size))
+        for rows in self.space.chunks():
+            run = extra[rows[0] : rows[-1] + 1]
+            run += self._bubbles(run + self.space.lift(rows, moments, data.raw), rows, data, strong)
+        return extra
+
+    def _add_ridge_curls(
+        self, extra: Any, moments: np.ndarray, raw: np.ndarray, metric: np.ndarray
+    ) -> None:
+        gaps, means = raw[:, :, :1].copy(), self.tables.target_fields[:, :, 0]
+        for rows in self.space.chunks():
+            gaps[rows, :, 0] -= (self.space.lift(rows, moments, raw) + extra[rows]) @ means
+        extra += best_ridge_curls(self.form, self.tables, self._mirrored, metric, gaps)
+
+    def _sheet_fluxes(self, data: Data) -> tuple[np.ndarray | None, np.ndarray]:
+        """The dofs on each cell that carry off the loads of interior facets, and their traces."""
+        supports, tables = self.form.supports, self.tables
+        loads = data.facets.modes[supports.sheets]
+        if not supports.loaded_inside:
+            return None, loads
+        cells, sides = (column[supports.sheets] for column in supports.natural)
+        dofs = np.einsum("fdm,fm->fd", tables.facet_lifts[sides], loads)
+        extra = np.zeros((len(data.raw), tables.element.size))
+        np.add.at(extra, cells, dofs)
+        return extra, np.einsum("fmd,fd->fm", tables.facet_traces[sides], dofs)
 
     def _strong(self, cells: CellCoefficients) -> np.ndarray | None:
         if cells.reaction is None:

@@ -152,10 +152,10 @@ def _data_of(form: WeakForm, region: Region) -> tuple[Expr, Expr]:
 
 def _raw_flux(form: WeakForm, region: Region, cell_map: CellMap) -> Expr:
     """The raw flux times ``|det J|``, with that cancelled from the solution's gradient."""
-    if form.geometry.affine:
+    if form.geometry.affine or form.mixed:
         return cell_map.volume * region.integrand.flux
     offset, diffusion = _data_of(form, region)
-    slope = classes.ReferenceGrad(classes.ReferenceValue(form.solution))
+    slope = classes.ReferenceGrad(classes.ReferenceValue(form.approximation))
     return diffusion * cell_map.covariant(slope) + cell_map.volume * offset
 
 

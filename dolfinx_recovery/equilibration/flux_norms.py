@@ -95,11 +95,18 @@ class Norms:
         inexact = [region for region in form.cell_regions if not is_exact(form, region)]
         return [FluxEnclosure(form, region, self._tables.element) for region in inexact]
 
-    def misfit(self, flux: fem.Function, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On each natural facet, the integral and the squared norm of ``load - flux . n``."""
+    def misfit(
+        self, flux: fem.Function, loads: np.ndarray, jumps: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """On each natural facet, the integral and the squared norm of ``load - flux . n``.
+
+        On a side of an interior facet, only its own part of the flux's ``jumps`` counts.
+        """
         cells, sides = self._form.supports.natural
         traces = self._space.read(flux, cells) @ self._tables.facet_traces.transpose(0, 2, 1)
-        misfits = loads - traces[sides, np.arange(len(sides))]
+        traces = traces[sides, np.arange(len(sides))]
+        traces[self._form.supports.sheets] = jumps
+        misfits = loads - traces
         return misfits[:, 0] * math.sqrt(self._tables.facet_volume), np.sum(misfits**2, axis=1)
 
     def _chunks(

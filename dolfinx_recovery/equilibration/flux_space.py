@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -30,14 +31,15 @@ class FluxSpace:
 
     def __init__(self, form: WeakForm, tables: Tables, facets: Facets) -> None:
         self._comm, self._tables, self._facets = form.comm, tables, facets
-        self.cells = np.arange(form.halo.owned, dtype=np.int32)
+        self.cells, self._sheets = np.arange(form.halo.owned, dtype=np.int32), form.supports.sheets
         element, arrays = tables.element.ufl, dict(tables.arrays)
         # With three coordinates, DOLFINx's Piola map ignores which way a 2D cell is turned. It then
         # has no conforming space for a mesh with cells of both kinds.
         signed_map = form.mesh.geometry.dim == form.geometry.dim
         mirrored = facets.codes[:, 0] >= CODES
         mixed = not signed_map and anywhere(form.comm, mirrored) and anywhere(form.comm, ~mirrored)
-        if mixed or form.supports.inside:  # the normal flux jumps across an electrode
+        # The normal flux jumps across an electrode, and across a facet with a load.
+        if mixed or form.supports.inside or form.supports.loaded_inside:
             family, cell, degree = tables.space, tables.cell, tables.element.top
             element = basix.ufl.element(family, cell, degree, discontinuous=True)
             unturned = np.tile(np.eye(tables.element.facet_dofs.shape[1]), (CODES, 1, 1))
@@ -60,9 +62,17 @@ class FluxSpace:
         )
 
     def best_curls(
-        self, moments: np.ndarray, raw: np.ndarray, metric: np.ndarray, iterations: int | None
+        self,
+        moments: np.ndarray,
+        raw: np.ndarray,
+        metric: np.ndarray,
+        iterations: int | None,
+        extra: np.ndarray | None = None,
     ) -> Fitted:
-        """The curls that bring the flux with these moments nearest the raw one (Kim, eq. 4.5)."""
+        """The curls that bring the flux with these moments nearest the raw one (Kim, eq. 4.5).
+
+        That flux includes the ``extra`` dofs on each cell.
+        """
         basis, facets = self._tables.curls, self._facets
 
         def target(cells: np.ndarray) -> np.ndarray:
@@ -70,6 +80,10 @@ class FluxSpace:
             self._kernels.find_target(
                 start=cells[0], count=len(cells), moments=moments, raw=raw, target=field
             )
+            if extra is not None:
+                field -= np.tensordot(
+                    extra[cells[0] : cells[-1] + 1], self._tables.target_fields, 1
+                )
             return field
 
         system = CellSystem(self._comm, basis, metric, self._index, facets.star, facets.count)
@@ -77,19 +91,29 @@ class FluxSpace:
         return system.fit(map(target, self.chunks()), stop)
 
     def from_moments(
-        self, moments: np.ndarray, raw: np.ndarray, curls: Fitted | None
+        self,
+        moments: np.ndarray,
+        raw: np.ndarray,
+        curls: Fitted | None,
+        extra: np.ndarray | None = None,
     ) -> fem.Function:
-        """The flux with these facet moments and the raw flux's inner ones, plus the curls."""
+        """The flux with these facet moments and the raw flux's inner ones, plus curls and dofs."""
 
-        def lift(cells: np.ndarray) -> np.ndarray:
-            dofs = np.empty((len(cells), self._tables.element.size))
-            added = None if curls is None else curls(cells)
-            self._kernels.lift(
-                start=cells[0], count=len(cells), moments=moments, raw=raw, curls=added, dofs=dofs
-            )
-            return dofs
+        def dofs_on(cells: np.ndarray) -> np.ndarray:
+            dofs = self.lift(cells, moments, raw, None if curls is None else curls(cells))
+            return dofs if extra is None else dofs + extra[cells[0] : cells[-1] + 1]
 
-        return self._from_cells(lift)
+        return self._from_cells(dofs_on)
+
+    def lift(
+        self, cells: np.ndarray, moments: np.ndarray, raw: np.ndarray, curls: Any = None
+    ) -> np.ndarray:
+        """The dofs of such a flux on a run of cells."""
+        dofs = np.empty((len(cells), self._tables.element.size))
+        self._kernels.lift(
+            start=cells[0], count=len(cells), moments=moments, raw=raw, curls=curls, dofs=dofs
+        )
+        return dofs
 
     def add(self, flux: fem.Function, dofs_on: Callable[[np.ndarray], np.ndarray]) -> None:
         """Add a conforming flux, given a function from a run of cells to its dofs on them."""
@@ -116,7 +140,7 @@ class FluxSpace:
     @functools.cached_property
     def _index(self) -> np.ndarray:
         fixed = np.zeros(self._facets.count, dtype=np.int8)
-        fixed[self._facets.natural] = 1
+        fixed[self._facets.natural[~self._sheets]] = 1
         index = np.empty((*self._facets.numbers.shape, self._tables.curls.group), dtype=np.int32)
         self._kernels.number_curls(count=len(index), fixed=fixed, index=index)
         return index

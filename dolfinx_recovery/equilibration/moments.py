@@ -1,5 +1,7 @@
 """Facet moments that balance each cell's residual and cancel across facets."""
 
+import math
+
 import numpy as np
 from dolfinx import fem
 
@@ -50,7 +52,9 @@ class Balancer:
             films: For each natural facet, the same for its misfit.
         """
         halo, facets, kernels = self._form.halo, self._facets, self._kernels
-        moments, conductances, withheld = self._average(data, tensor, shape_tensor, films)
+        tests = self._tables.facet_tests[self._form.supports.natural[1]]
+        given = np.einsum("fjm,fm->fj", tests, data.facets.modes)
+        moments, conductances, withheld = self._average(data, given, tensor, shape_tensor, films)
         defects = np.empty((halo.size, self._tables.sizes["TESTS"]))
         links = np.empty(facets.neighbours.shape)
         kernels.find_defects(
@@ -61,6 +65,14 @@ class Balancer:
             defects=defects,
             links=links,
         )
+        supports, tables = self._form.supports, self._tables
+        cells, sides = (column[supports.sheets, None] for column in supports.natural)
+        np.subtract.at(defects, (cells, tables.closures[sides[:, 0]]), given[supports.sheets])
+        if self._form.mixed:  # each cell is balanced by itself, and bubbles will see to the rest
+            shares = tables.arrays["test_load"][:, 0] / math.sqrt(tables.volume)
+            means = defects[: halo.owned, : self._hats.shape[1]] @ np.ones(self._hats.shape[1])
+            self._note_residual(np.outer(means, shares), withheld)
+            return moments
         self._note_residual(defects, withheld)
         halo.cells.forward(defects)
         halo.cells.forward(links)
@@ -129,11 +141,12 @@ class Balancer:
     def _average(
         self,
         data: Data,
+        given: np.ndarray,
         tensor: np.ndarray,
         shape_tensor: np.ndarray | None,
         films: np.ndarray | None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Average the raw flux.
+        """Average the raw flux, less the loads that are ``given`` on sides of interior facets.
 
         Returns:
             The moments that the patches start from, how readily each facet departs from them, and
@@ -145,6 +158,11 @@ class Balancer:
         self._kernels.sum_moments(
             raw=data.raw, tensor=tensor, shape_tensor=shape_tensor, moments=moments, sums=sums
         )
+        natural, sheets = self._form.supports.natural, self._form.supports.sheets
+        slots = tables.arrays["moment_slots"][natural[1], facets.codes[natural]]
+        given, rows, columns = np.sign(slots) * given, facets.natural[:, None], np.abs(slots) - 1
+        weights = self._weights(tensor, shape_tensor, *(column[sheets] for column in natural))
+        np.subtract.at(moments, (rows[sheets], columns[sheets]), weights[:, None] * given[sheets])
         facets.star.share(moments)
         facets.star.share(sums)
         overlaps = self._kernels.average(
@@ -155,13 +173,20 @@ class Balancer:
                 "the mesh has an inverted cell, which overlaps others: repair the mesh."
             )
 
-        natural = self._form.supports.natural
-        slots = tables.arrays["moment_slots"][natural[1], facets.codes[natural]]
-        given = np.einsum("fjm,fm->fj", tables.facet_tests[natural[1]], data.facets.modes)
-        given, places = np.sign(slots) * given, (facets.natural[:, None], np.abs(slots) - 1)
         # The film is in series with the facet. Without one, the datum alone sets the moments.
         inner, films = conductances[facets.natural], np.zeros(1) if films is None else films
-        kept, taken = films / (films + inner), inner / (films + inner)
-        moments[places] = kept[:, None] * moments[places] + taken[:, None] * given
+        kept = np.where(sheets, 1, films / (films + inner))
+        taken = np.where(sheets, 0, inner / (films + inner))
+        moments[rows, columns] = kept[:, None] * moments[rows, columns] + taken[:, None] * given
         conductances[facets.natural] *= kept
-        return moments, conductances, np.sign(slots) * (moments[places] - given)
+        withheld = np.sign(slots) * (moments[rows, columns] - given)
+        return moments, conductances, withheld * ~sheets[:, None]
+
+    def _weights(
+        self, tensor: np.ndarray, shape: np.ndarray | None, cells: np.ndarray, sides: np.ndarray
+    ) -> np.ndarray:
+        """Those that the kernel gives some sides in the average."""
+        normals, (i, j) = self._tables.arrays["normals"], np.tril_indices(self._form.geometry.dim)
+        products = (normals[:, i] * normals[:, j] * (1 + (i != j)))[sides]
+        above = 1 if shape is None else np.sum(shape[cells] * products, axis=1)
+        return above / np.sum(tensor[cells] * products, axis=1)

@@ -69,11 +69,12 @@ class Projector:
 
     def __init__(self, form: WeakForm, tables: Tables, varying: bool) -> None:
         self._form, self._tables, self._varying = form, tables, varying
-        element = form.space.ufl_element().basix_element
+        space = form.approximation.function_space
+        element = space.ufl_element().basix_element
         self._kernels = Kernels(
             form.comm,
             __file__,
-            {"slopes": gradients(element, tables.raw_degree), "dofmap": form.space.dofmap.list},
+            {"slopes": gradients(element, tables.raw_degree), "dofmap": space.dofmap.list},
             DIM=form.geometry.dim,
             DOFS=element.dim,
             RAW=tables.sizes["RAW"],
@@ -97,7 +98,7 @@ class Projector:
         shape = (form.halo.owned, *tables.inner_modes.shape)
         raw = np.zeros(shape) if self._varying else np.empty(shape)
         if not self._varying:
-            solution = form.solution.x.array
+            solution = form.approximation.x.array
             self._kernels.plain_flux(
                 count=len(raw), solution=solution, tensor=cells.tensor, raw=raw
             )

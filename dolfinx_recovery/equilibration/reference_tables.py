@@ -107,6 +107,18 @@ class Tables:
         return tidy(projector @ element.traces)
 
     @functools.cached_property
+    def facet_lifts(self) -> np.ndarray:
+        """From a facet's load to the dofs of a flux with that trace, ``(facets, dofs, modes)``."""
+        facets, moments, _ = self.facet_tests.shape
+        lifts = self.arrays["to_dofs"][:, : facets * moments].reshape(-1, facets, moments)
+        return lifts.transpose(1, 0, 2) @ self.facet_tests
+
+    @functools.cached_property
+    def target_fields(self) -> np.ndarray:
+        """Each basis function in the modes of the curls, ``(dofs, dim, modes)``."""
+        return self.element.fields_in(self._curl_degree).transpose(2, 0, 1).copy()
+
+    @functools.cached_property
     def lowest(self) -> np.ndarray:
         """The dofs of the lowest-order fluxes that carry 1 out through one facet each."""
         element = flux_element("RT", self.cell, 1)

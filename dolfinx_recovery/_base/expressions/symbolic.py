@@ -54,6 +54,8 @@ def substitute(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
             return node
         if isinstance(node, classes.Conditional) and all(map(is_zero, operands[1:])):
             return operands[1]
+        if isinstance(node, classes.Restricted) and isinstance(operands[0], classes.ConstantValue):
+            return operands[0]
         return node._ufl_expr_reconstruct_(*operands)
 
     return visit(expression)

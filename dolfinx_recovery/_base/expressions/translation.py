@@ -270,7 +270,7 @@ def is_lagrange(node: Any, mesh: Mesh) -> bool:
         space.mesh.ufl_domain() == mesh.ufl_domain()
         and not (element.is_mixed or element.is_symmetric or element.has_custom_quadrature)
         and not len(space.component())
-        and element.element_family == basix.ElementFamily.P
+        and element.element_family in (basix.ElementFamily.P, basix.ElementFamily.CR)
         and element.basix_element.lagrange_variant != basix.LagrangeVariant.legendre
         and not space.element.needs_dof_transformations
         and space.dofmap.bs == element.block_size

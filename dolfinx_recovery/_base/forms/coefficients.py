@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
@@ -41,6 +42,13 @@ _REASONS = {
     Flag.SKEW: "The diffusion coefficient is not symmetric, as at {}.",
 }
 _NEGATIVE = "The {} coefficient is negative near {}, or cannot be shown not to be."
+_NOT_COERCIVE = {
+    "reaction": "With convection, the form may not be coercive: c - div(b) / 2 is negative near "
+    "{}, or cannot be shown not to be.",
+    "Robin": "With convection, the form may not be coercive: alpha + b.n / 2 is negative near {}, "
+    "as on an inflow with no Dirichlet condition, or cannot be shown not to be.",
+}
+_NOISE = 1e-13  # of a velocity's size: what rounding leaves of its flow through a wall or a cell
 _MEASURED = ("tensor", "metric", "floor", "reach", "volume", "least", "flags")
 _DOUBTFUL = 0.1  # a `floor` below which an enclosure on the whole cell may be too coarse
 
@@ -150,9 +158,12 @@ class Coefficients:
             reasons += (
                 [text.format(place_of(form.mesh, cells.flags & flag))] if found & flag else []
             )
-        reaction = self._absorption(self._reaction, cells.volume, "reaction", reasons)
-        facets = np.ones(len(form.supports.natural[0]))
-        robin = self._absorption(self._robin, facets, "Robin", reasons)
+        rows, noise = form.supports.natural[0], np.broadcast_to(0.0, len(cells.volume))
+        if form.speed:
+            noise = _NOISE * form.speed * cells.volume ** (-1 / form.geometry.dim)
+        reaction = self._absorption(self._reaction, cells.volume, noise, "reaction", reasons)
+        noise = noise[rows] * cells.volume[rows]
+        robin = self._absorption(self._robin, np.ones(len(rows)), noise, "Robin", reasons)
         return dataclasses.replace(
             cells, reaction=reaction, robin=robin, found=found, reasons=tuple(reasons)
         )
@@ -195,7 +206,12 @@ class Coefficients:
         return into
 
     def _absorption(
-        self, fields: list[CoefficientField], scale: np.ndarray, name: str, reasons: list[str]
+        self,
+        fields: list[CoefficientField],
+        scale: np.ndarray,
+        noise: np.ndarray,
+        name: str,
+        reasons: list[str],
     ) -> Absorption | None:
         if not fields:
             return None
@@ -207,19 +223,21 @@ class Coefficients:
             rows, safe = field.region.rows, is_nonnegative(field.expression)
             if field.enclosure is not None:
                 least[rows], most[rows] = (end[:, 0] for end in ranges(field.enclosure))
-                doubtful = (least[rows] < -1e-12 * np.abs(mean[rows])) & (not safe)
-                at, found = least_values(field.enclosure, doubtful, _scalar_ends, strict=False)
-                least[rows[at]] = found
+                doubtful = (least[rows] < -1e-12 * np.abs(mean[rows]) - noise[rows]) & (not safe)
+                ends = functools.partial(_scalar_ends, noise[rows])
+                at, found = least_values(field.enclosure, doubtful, ends, strict=False)
+                least[rows[at]] = found - noise[rows[at]]
             if safe:
                 least[rows] = np.maximum(least[rows], 0)
         self._check_finite(fields, name)
-        if anywhere(form.comm, negative := least < -1e-12 * np.abs(mean)):
+        if anywhere(form.comm, negative := least < -1e-12 * np.abs(mean) - noise):
             facets = fields[0].region.facets
             if facets is not None:
                 negative = np.bincount(facets[0], negative, form.halo.owned) > 0
-            reasons.append(_NEGATIVE.format(name, place_of(form.mesh, negative)))
-        least[least < 1e-12 * mean] = 0
-        return Absorption(np.maximum(least, 0) * scale, np.maximum(mean, 0) * scale, most > 0)
+            text = _NOT_COERCIVE[name] if form.convective else _NEGATIVE.format(name, "{}")
+            reasons.append(text.format(place_of(form.mesh, negative)))
+        least[least < 1e-12 * mean + noise] = 0
+        return Absorption(np.maximum(least, 0) * scale, np.maximum(mean, 0) * scale, most > noise)
 
     def _check_finite(self, fields: list[CoefficientField], name: str) -> None:
         # The derivative of a nonlinear law may be undefined where the law itself is not.
@@ -246,5 +264,7 @@ def _is_symmetric(entries: list[int]) -> bool:
     return np.array_equal(matrix, matrix.T)
 
 
-def _scalar_ends(_rows: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return bounds[:, 0, 0], bounds[:, 0, 1]
+def _scalar_ends(
+    shifts: np.ndarray, rows: np.ndarray, bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return bounds[:, 0, 0] + shifts[rows], bounds[:, 0, 1] + shifts[rows]

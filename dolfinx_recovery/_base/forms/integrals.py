@@ -25,12 +25,14 @@ class Enclosed(NamedTuple):
     Attributes:
         shares: The part of the error that is due to each owned cell.
         place: Where the integrand could not be enclosed, if anywhere. The error leaves that out.
+        values: The part of the value that is due to each owned cell.
     """
 
     value: float
     error: float
     shares: np.ndarray
     place: str | None
+    values: np.ndarray = np.zeros(0)
 
 
 class Integral:
@@ -66,18 +68,19 @@ class Integral:
         return self._add_up([part.refine(projected, aim) for (_, part), projected in pairs])
 
     def _add_up(self, found: list[Projected]) -> Enclosed:
-        form, value = self._form, 0.0
-        shares, unbounded = np.zeros((2, form.halo.owned))
+        form = self._form
+        values, shares, unbounded = np.zeros((3, form.halo.owned))
         for (region, _), projected in zip(self._parts, found, strict=True):
             projected, rows = projected.bounded()
             cells = np.arange(len(shares)) if region.facets is None else region.facets[0]
-            value += math.sqrt(basix.cell.volume(region.cell_type)) * projected.modes.sum()
+            root = math.sqrt(basix.cell.volume(region.cell_type))
+            values += root * np.bincount(cells, projected.modes[:, 0], len(values))
             unbounded[cells[rows]] = 1
             if projected.missed is not None:
                 np.add.at(shares, cells, projected.missed.means)
-        value, error = reduce(form.comm, [value, shares.sum()]).tolist()
+        value, error = reduce(form.comm, [values.sum(), shares.sum()]).tolist()
         place = place_of(form.mesh, unbounded) if total(form.comm, unbounded) else None
-        return Enclosed(value, error, shares, place)
+        return Enclosed(value, error, shares, place, values)
 
 
 def residual_at(form: WeakForm, w: fem.Function) -> Integral:

@@ -1,24 +1,26 @@
 """Sets of cells or boundary facets on which the same terms apply, and values on them."""
 
 import functools
+import itertools
 import math
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.checks import check_tags
-from dolfinx_recovery._base.collective import together
+from dolfinx_recovery._base.collective import anywhere, together
 from dolfinx_recovery._base.compat import TAGS_REACH_INSIDE
 from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.cell_map import CellMap
 from dolfinx_recovery._base.forms.terms import Integrand, Term
-from dolfinx_recovery._base.forms.validation import INSTEAD
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery._base.mesh.patches import pairs_where
@@ -124,35 +126,42 @@ def find_regions(
     shape = terms[0].integrand.load.ufl_shape
     terms = [term for term in terms if term.on_facets == (facets is not None)]
     mesh, count = halo.mesh, halo.owned if facets is None else len(facets[0])
-    if all(term.subdomain is None for term in terms):
-        return [Region(cell_map, tuple(terms), np.arange(count, dtype=np.int32), facets, shape)]
+    outside = np.ones(0, dtype=bool) if facets is None else halo.neighbours[facets] < 0
+    if all(term.subdomain is None and term.sides is None for term in terms):
+        if facets is None or not anywhere(mesh.comm, ~outside):
+            return [Region(cell_map, tuple(terms), np.arange(count, dtype=np.int32), facets, shape)]
 
-    entities = np.arange(count) if facets is None else halo.facets.cells[facets]
+    def taken_in(term: Term) -> np.ndarray:
+        if term.sides is not None:
+            return term.sides[facets]
+        return takes_in(halo, term.subdomain, term.tags, facets) & (facets is None or outside)
+
     with together(mesh.comm):
-        applies = np.array(
-            [
-                np.isin(
-                    entities, _tagged(halo, term.on_facets, term.subdomain, term.tags, entities)
-                )
-                for term in terms
-            ]
-        )
+        applies = [taken_in(term) for term in terms]
+    return [
+        Region(cell_map, tuple(itertools.compress(terms, key)), rows, facets, shape)
+        for key, rows in classes_of(mesh.comm, applies, count).items()
+    ]
+
+
+def classes_of(comm: MPI.Comm, sets: Sequence[np.ndarray], count: int) -> dict[tuple, np.ndarray]:
+    """Some entities, split by which sets they are in. All ranks have the same keys. Collective."""
     labels = np.zeros(count, dtype=np.int64)
-    for member in applies:  # split each class in two, and number the classes that are left
+    for member in sets:  # split each class in two, and number the classes that are left
         labels = 2 * labels + member
         labels = np.cumsum(np.bincount(labels) > 0)[labels] - 1
     classes = [np.flatnonzero(labels == label) for label in range(labels.max(initial=-1) + 1)]
-    found = {tuple(applies[:, rows[0]].tolist()): rows for rows in classes}
-    return [
-        Region(
-            cell_map,
-            tuple(term for term, member in zip(terms, key, strict=True) if member),
-            np.asarray(found.get(key, []), dtype=np.int32),
-            facets,
-            shape,
-        )
-        for key in sorted(mesh.comm.allreduce(set(found), op=operator.or_))
-    ]
+    found = {tuple(bool(member[rows[0]]) for member in sets): rows for rows in classes}
+    keys = sorted(comm.allreduce(set(found), op=operator.or_))
+    return {key: np.asarray(found.get(key, []), dtype=np.int32) for key in keys}
+
+
+def takes_in(
+    halo: Halo, subdomain: int | None, tags: Any, facets: tuple[np.ndarray, ...] | None
+) -> np.ndarray:
+    """Whether a measure takes in each owned cell, or each of these exterior facets."""
+    entities = np.arange(halo.owned) if facets is None else halo.facets.cells[facets]
+    return np.isin(entities, _tagged(halo, facets is not None, subdomain, tags, entities))
 
 
 def tagged_facets(halo: Halo, terms: Sequence[Term]) -> np.ndarray | None:
@@ -174,9 +183,8 @@ def region_of(
 ) -> Region:
     """The owned cells, or exterior facets, that a measure takes in. It has no terms. Collective."""
     facets = pairs_where(halo.neighbours[: halo.owned] < 0) if on_facets else None
-    entities = np.arange(halo.owned) if facets is None else halo.facets.cells[facets]
     with together(halo.comm):
-        inside = np.isin(entities, _tagged(halo, on_facets, subdomain, tags, entities))
+        inside = takes_in(halo, subdomain, tags, facets)
     facets = None if facets is None else tuple(side.astype(np.int32) for side in facets)
     return Region(cell_map, (), np.flatnonzero(inside).astype(np.int32), facets)
 
@@ -198,8 +206,8 @@ def _tagged(
     if on_facets and (listed or TAGS_REACH_INSIDE):
         if np.isin(entities, halo.facets.cells[halo.neighbours >= 0]).any():
             raise NotImplementedError(
-                f"ds({subdomain}) takes in interior facets, and loads on them are not read. "
-                + INSTEAD
+                f"ds({subdomain}) takes in interior facets: write a load on them with dS, "
+                'as g * v("+") * dS(tag).'
             )
     if np.bincount(entities).max(initial=0) > 1:
         raise ValueError(

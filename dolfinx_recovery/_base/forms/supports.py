@@ -32,7 +32,7 @@ REPLACED = "Two Dirichlet conditions clash at {}, and the later one replaces all
 
 # Iterative solvers meet boundary values only to their tolerance: one cycle of multigrid can miss
 # them by 15%. Below this share of the solution's size, a gap may be that, and counts as error.
-_SOLVER_GAP = 0.3
+SOLVER_GAP = 0.3
 _SAME = 1e-9  # formulas that agree at a point differ by less than this share of the largest value
 
 
@@ -54,7 +54,10 @@ class Supports:
     Attributes:
         dirichlet: For each facet of each owned cell, whether it is or may be a Dirichlet facet.
         firm: Likewise, whether it is one.
-        natural: The cells and local numbers of the exterior facets that are not firm.
+        natural: The cells and local numbers of the exterior facets that are not firm, and of the
+            sides of interior facets that carry a load.
+        sheets: Whether each of those is such a side.
+        loaded_inside: Whether any is, on any rank.
         inside: Whether any firm facet is an interior one, such as an electrode.
         constrained: Whether any condition constrains each dof.
         points: The owned dofs that are constrained but lie on no Dirichlet facet.
@@ -73,7 +76,7 @@ class Supports:
     ) -> None:
         self._comm, self._halo, self._space = halo.comm, halo, space
         with together(self._comm):
-            self.bcs = _as_list(bcs, space)
+            self.bcs = as_list(bcs, space)
             listed = None if facets is None else _as_indices(facets, space)
         if anywhere(self._comm, len(self.bcs) != largest(self._comm, len(self.bcs))):
             raise ValueError("the ranks have different numbers of bcs: pass each one on all ranks.")
@@ -112,6 +115,14 @@ class Supports:
         other._seams = []
         return other
 
+    def widened(self, held: np.ndarray, loaded: np.ndarray | bool = False) -> "Supports":
+        """With more facets of the owned cells: those that the form itself holds, or loads."""
+        other, on_held = copy.copy(self), self.dofs_on(self._space, pairs_where(held), self.star)
+        other._set_facets(self.dirichlet | held, self.firm | held, loaded)
+        other.constrained = self.constrained | on_held
+        other.points = self.points[~on_held[self.points]]
+        return other
+
     def prescribed(self, solution: fem.Function) -> np.ndarray:
         """The solution's dofs, with the boundary values in their places."""
         values = solution.x.array.copy()
@@ -126,7 +137,7 @@ class Supports:
         """The boundary values minus the solution at the `constrained` dofs, if they differ."""
         gap = prescribed[self.constrained] - solution.x.array[self.constrained]
         worst, size = largest(self._comm, np.abs(gap)), largest(self._comm, np.abs(prescribed))
-        if worst > _SOLVER_GAP * size:
+        if worst > SOLVER_GAP * size:
             raise unmet(worst)
         return gap if worst > 4 * np.finfo(float).eps * size else None
 
@@ -185,10 +196,15 @@ class Supports:
                 "rollers are not read: hold all components there, or mesh one side alone."
             )
 
-    def _set_facets(self, possible: np.ndarray, firm: np.ndarray) -> None:
+    def _set_facets(
+        self, possible: np.ndarray, firm: np.ndarray, loaded: np.ndarray | bool = False
+    ) -> None:
         self.dirichlet, self.firm = possible, firm
         outside = self._halo.neighbours[: len(firm)] < 0
-        self.natural = tuple(side.astype(np.int32) for side in pairs_where(outside & ~firm))
+        natural = pairs_where((outside | loaded) & ~firm)
+        self.natural = tuple(side.astype(np.int32) for side in natural)
+        self.sheets = ~outside[self.natural]
+        self.loaded_inside = loaded is not False and anywhere(self._comm, self.sheets)
         self.inside = anywhere(self._comm, firm & ~outside)
 
     def _watch_seams(self, i: int, reading: Reading, masks: list[np.ndarray]) -> None:
@@ -240,7 +256,7 @@ def unmet(gap: float) -> ValueError:
     )
 
 
-def _as_list(bcs: Any, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
+def as_list(bcs: Any, space: fem.FunctionSpace) -> list[fem.DirichletBC]:
     bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -104,6 +104,7 @@ class Term:
         degree: The degree up to which that rule is known to be exact.
         plain: Whether the flux is ``diffusion grad(u)`` and no more.
         reasons: What in it stands in the way of a guarantee.
+        sides: The facets of each owned cell that it is on, if no measure says so.
     """
 
     integrand: Integrand
@@ -114,6 +115,27 @@ class Term:
     degree: int
     plain: bool
     reasons: tuple[str, ...]
+    sides: np.ndarray | None = None
+
+
+class Piece(NamedTuple):
+    """One of the user's integrals, on one tag. The attributes are as for `Term`.
+
+    Attributes:
+        expression: The integrand with its sign in the residual, in indices and gradients.
+        kind: UFL's type of integral.
+    """
+
+    expression: Expr
+    kind: str
+    subdomain: int | None
+    tags: Any
+    rule: reference.Rule
+    degree: int
+
+    def term(self, integrand: Integrand, plain: bool = False, reasons: tuple = ()) -> Term:
+        """A term with this measure."""
+        return Term(integrand, self.kind != "cell", *self[2:], plain, reasons)
 
 
 def contract(first: Expr, second: Expr) -> Expr:
@@ -126,6 +148,31 @@ def read_terms(
     form: ufl.Form, sign: int, unknown: Expr, solution: fem.Function, affine: bool
 ) -> Iterator[Term]:
     """The terms of ``sign * form``, with ``solution`` in the place of ``unknown``."""
+    cell = solution.function_space.mesh.basix_cell()
+    for piece in pieces_of(form, sign, cell, affine):
+        expression = substitute(piece.expression, {unknown: solution})
+        term = term_of(piece._replace(expression=expression), form.arguments()[0], solution)
+        if term.on_facets and (
+            not is_zero(term.integrand.flux) or contains(expression, ufl.grad(solution))
+        ):
+            raise NotImplementedError(
+                "a boundary term has a gradient of the unknown or of the test function, as in "
+                "Nitsche's method, which only guaranteed_estimate reads, for a scalar. Impose "
+                "Dirichlet values with dolfinx.fem.dirichletbc, or use recovery_estimate, which "
+                "needs no form."
+            )
+        yield term
+
+
+def term_of(piece: Piece, test: Expr, solution: fem.Function) -> Term:
+    """That of a piece that is written in ``solution``."""
+    return piece.term(*_split(piece.expression, test, solution))
+
+
+def pieces_of(
+    form: ufl.Form, sign: int, cell: basix.CellType, affine: bool, changes: dict | None = None
+) -> Iterator[Piece]:
+    """The integrals of ``sign * form``, with any ``changes`` of its functions."""
     form = remove_complex_nodes(apply_derivatives(apply_algebra_lowering(form)))
     pieces = [(integral, tag) for integral in form.integrals() for tag in subdomains_of(integral)]
     # FFCx gives one rule to the integrals with the same measure: that of the highest degree.
@@ -135,21 +182,22 @@ def read_terms(
         degree += 0 if affine else int(np.max(compute_integrand_scaling_factor(integral)[1]))
         degrees[_measure(integral, tag)] = max(degrees.get(_measure(integral, tag), 0), degree)
 
-    cell = solution.function_space.mesh.basix_cell()
     for integral, tag in pieces:
-        on_facets = integral.integral_type() == "exterior_facet"
-        expression = substitute(sign * integral.integrand(), {unknown: solution})
-        integrand, plain, reasons = _split(expression, form.arguments()[0], solution)
-        if on_facets and (not is_zero(integrand.flux) or contains(expression, ufl.grad(solution))):
-            raise NotImplementedError(
-                "a boundary term has a gradient of the unknown or of the test function, as in "
-                "Nitsche's method. Impose Dirichlet values with dolfinx.fem.dirichletbc, or use "
-                "recovery_estimate, which needs no form."
-            )
-        entity = reference.facet_type(cell) if on_facets else cell
+        kind, tags = integral.integral_type(), None if tag is None else tags_of(form, integral)
+        entity = cell if kind == "cell" else reference.facet_type(cell)
         rule, degree = _rule(entity, integral.metadata(), degrees[_measure(integral, tag)])
-        tags = None if tag is None else tags_of(form, integral)
-        yield Term(integrand, on_facets, tag, tags, rule, degree, plain, reasons)
+        expression = integral.integrand()
+        if changes:
+            expression = apply_derivatives(ufl.replace(expression, changes))
+        yield Piece(sign * expression, kind, tag, tags, rule, degree)
+
+
+def velocities(integrand: Integrand, solution: fem.Function) -> tuple[Expr, Expr]:
+    """``b`` and ``d`` of a scalar's terms ``dot(b, grad(u)) v + u dot(d, grad(v))``."""
+    trial = ufl.TrialFunction(solution.function_space)
+    velocity = _factors(_change(entries(-integrand.load), solution, trial), trial)[0]
+    drift = _factors(_change(entries(integrand.flux), solution, trial), trial)[1]
+    return tensor(velocity), tensor(drift)
 
 
 def _split(
@@ -177,7 +225,7 @@ def _split(
     if found[NONLINEAR]:
         found[CONVECTION] = False  # the derivative of a(u) grad(u) only looks like it
     reasons = tuple(reason for reason, holds in found.items() if holds)
-    plain = not reasons and all(is_zero(substitute(x, _vanishing(solution))) for x in flux.flat)
+    plain = not reasons and all(is_zero(substitute(x, vanishing_of(solution))) for x in flux.flat)
     integrand = Integrand(tensor(flux), tensor(-source), tensor(diffusion), tensor(reaction))
     return integrand, plain, reasons
 
@@ -195,7 +243,7 @@ def _change(scalars: np.ndarray, solution: fem.Function, trial: Expr) -> np.ndar
 
 def _factors(scalars: np.ndarray, argument: Expr) -> tuple[np.ndarray, np.ndarray]:
     """What multiplies each derivative of an argument, and each value, in some linear scalars."""
-    found, vanishing = [], _vanishing(argument)
+    found, vanishing = [], vanishing_of(argument)
     for part in (ufl.grad(argument), argument):
         factors = np.full((*scalars.shape, *part.ufl_shape), None)
         for index in np.ndindex(part.ufl_shape):
@@ -210,7 +258,7 @@ def _factors(scalars: np.ndarray, argument: Expr) -> tuple[np.ndarray, np.ndarra
     return found[0], found[1]
 
 
-def _vanishing(function: Expr) -> dict[Expr, Expr]:
+def vanishing_of(function: Expr) -> dict[Expr, Expr]:
     """The substitution that makes a function and its derivatives zero."""
     gradient = ufl.grad(function)
     return {part: ufl.zero(*part.ufl_shape) for part in (function, gradient, ufl.grad(gradient))}

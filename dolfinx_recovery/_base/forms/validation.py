@@ -17,10 +17,11 @@ _CELLS = ("triangle", "tetrahedron", "quadrilateral", "hexahedron")
 INSTEAD = "recover_field and recovery_estimate need no form, and do serve it."
 
 
-def check_solution(uh: Any, vectors: bool = False) -> None:
+def check_solution(uh: Any, vectors: bool = False, broken: bool = False) -> None:
     """Require a continuous Lagrange Function of a degree that the kernels take.
 
-    It is a scalar or, with ``vectors``, may be a displacement.
+    It is a scalar or, with ``vectors``, may be a displacement. With ``broken``, a scalar may be a
+    DG or a Crouzeix-Raviart Function.
     """
     check_function(uh, "uh")
     space = uh.function_space
@@ -31,10 +32,18 @@ def check_solution(uh: Any, vectors: bool = False) -> None:
         raise NotImplementedError(
             f"uh is a vector or belongs to a system, and only {read} are read. {INSTEAD}"
         )
-    if element.discontinuous:
-        raise NotImplementedError(f"uh is discontinuous, and DG methods are not read. {INSTEAD}")
-    highest = 3 if uh.ufl_shape else 4
-    if element.element_family != basix.ElementFamily.P or not 1 <= element.degree <= highest:
+    broken, highest = broken and not uh.ufl_shape, 3 if uh.ufl_shape else 4
+    if element.discontinuous and not broken:
+        raise NotImplementedError(
+            f"uh is discontinuous, and only guaranteed_estimate reads DG methods, for a scalar. "
+            f"{INSTEAD}"
+        )
+    families = [basix.ElementFamily.P, basix.ElementFamily.CR][: 1 + broken]
+    if (
+        element.element_family not in families
+        or not 1 <= element.degree <= highest
+        or element.basix_element.lagrange_variant == basix.LagrangeVariant.legendre
+    ):
         raise NotImplementedError(
             f"uh must be a Lagrange function of degree 1 to {highest}, got {element}. {INSTEAD}"
         )
@@ -80,14 +89,14 @@ def split_off_points(sides: list[tuple[ufl.Form, int]]) -> tuple[list[tuple[ufl.
     return parts
 
 
-def find_unknown(forms: Iterable[ufl.Form], uh: fem.Function) -> Any:
-    """The trial function if the forms have one, or else ``uh``."""
+def find_unknown(forms: Iterable[ufl.Form], uh: fem.Function, inside: bool = False) -> Any:
+    """The trial function if the forms have one, or else ``uh``. ``inside`` allows ``dS``."""
     integrals = [integral for form in forms for integral in form.integrals()]
     for integral in integrals:
-        _check_measure(integral, uh.function_space)
+        check_measure(integral, uh.function_space, inside)
     leaves = {leaf for integral in integrals for leaf in terminals(integral.integrand())}
     for leaf in leaves:
-        _check_leaf(leaf, uh.function_space)
+        check_leaf(leaf, uh.function_space)
     arguments = {leaf.number(): leaf for leaf in leaves if isinstance(leaf, ufl.Argument)}
     if 0 not in arguments or max(arguments) > 1:
         raise ValueError("the equation needs a test function: pass `a == L` or `F == 0`.")
@@ -109,11 +118,12 @@ def same_space(space: Any, other: fem.FunctionSpace) -> bool:
     )
 
 
-def _check_measure(integral: ufl.Integral, space: fem.FunctionSpace) -> None:
-    if integral.integral_type() not in ("cell", "exterior_facet"):
+def check_measure(integral: ufl.Integral, space: fem.FunctionSpace, inside: bool = False) -> None:
+    """Require one of the space's mesh, of a kind that is read."""
+    if integral.integral_type() not in ("cell", "exterior_facet", "interior_facet")[: 2 + inside]:
         raise NotImplementedError(
             f"the form has {integral.integral_type()} integrals (dS terms, point loads), and only "
-            f"dx and ds are read. {INSTEAD}"
+            f"{'dx, ds and dS' if inside else 'dx and ds'} are read. {INSTEAD}"
         )
     if integral.ufl_domain() != space.ufl_domain():
         raise ValueError(
@@ -121,7 +131,8 @@ def _check_measure(integral: ufl.Integral, space: fem.FunctionSpace) -> None:
         )
 
 
-def _check_leaf(leaf: Any, space: fem.FunctionSpace) -> None:
+def check_leaf(leaf: Any, space: fem.FunctionSpace) -> None:
+    """Require a terminal that can be evaluated on the space's mesh."""
     if isinstance(leaf, classes.ComplexValue) or np.iscomplexobj(getattr(leaf, "value", 0)):
         raise NotImplementedError("complex scalars are not supported: use real forms.")
     if isinstance(leaf, ufl.Argument):
@@ -136,7 +147,8 @@ def _check_leaf(leaf: Any, space: fem.FunctionSpace) -> None:
         check_function(leaf, f"the coefficient {leaf}")
         if not same_mesh(leaf.function_space.mesh, space.mesh):
             raise ValueError(
-                f"the coefficient {leaf} belongs to another mesh: interpolate it to the mesh of uh."
+                f"the coefficient {leaf} belongs to another mesh: interpolate it to the mesh of "
+                "uh, or pass entity_maps if that is a submesh."
             )
         if leaf.ufl_element().has_custom_quadrature:
             raise NotImplementedError(

@@ -20,13 +20,15 @@ from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero, polynomial_degree
 from dolfinx_recovery._base.forms import validation
 from dolfinx_recovery._base.forms.cell_map import CellMap
-from dolfinx_recovery._base.forms.regions import RegionSampler, find_regions, tagged_facets
+from dolfinx_recovery._base.forms.regions import Region, RegionSampler, find_regions, tagged_facets
 from dolfinx_recovery._base.forms.supports import Supports
 from dolfinx_recovery._base.forms.terms import Integrand, Term, contract, read_terms
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo
+
+Sides = list[tuple[ufl.Form, int]]
 
 AT_POINTS = (
     "The form or the goal has a term at points (dP). Under a point load, the exact solution has "
@@ -62,49 +64,45 @@ class WeakForm:
             guarantee, as of the last `update`.
         boundary_gap: What `Supports.gap` found at the last `update`.
         findings: Left here by the last equilibration.
+        broken: What the expressions refer to in place of `solution`, if ``uh`` is not continuous.
+        conforming: Whether ``uh`` is continuous, and only ``bcs`` hold it.
+        convective: Whether the energy is that of the symmetric part of a form with convection.
+        speed: The size of its velocity, as of the last `update`.
+        mixed: Whether the flux is an unknown of its own, which balances each cell.
+        unseen_slopes: Whether that flux misses the loads' slopes, though they are as large as its
+            error. That is so for BDM of degree 1.
     """
+
+    broken: fem.Function | None = None
+    conforming, convective, speed, mixed, unseen_slopes = True, False, 0.0, False, False
 
     def __init__(
         self, equation: Any, uh: Any, bcs: Any, dirichlet_facets: Any = None, vectors: bool = False
     ) -> None:
         """``bcs`` may be another form's `Supports`. ``vectors`` lets ``uh`` be a displacement."""
-        self.comm = communicator(uh, *_spaces_in(equation))
+        self.comm = communicator(*(uh if isinstance(uh, tuple) else [uh]), *_spaces_in(equation))
+        self._uh = uh
         with together(self.comm):
-            if isinstance(uh, fem.Function):  # no other equation would help a system or DG
-                validation.check_solution(uh, vectors)
-            sides = validation.sides_of(equation)
-            check_function(uh, "uh")
-            self._sides = sides
-            sides, self._points = (
-                validation.split_off_points(sides) if uh.ufl_shape else (sides, [])
-            )
-            unknown = validation.find_unknown([form for form, _ in sides], uh)
-        self._uh, self.space, self.mesh = uh, uh.function_space, uh.function_space.mesh
-        self.degree = self.space.ufl_element().degree
+            sides, space = self._check(equation, vectors)
+        self.mesh = space.mesh
         self.geometry = Geometry(self.mesh)
         self.cell_map = CellMap(self.mesh, self.geometry)
-        self.solution = real_function(self.space, "solution")
-        self.solutions: tuple[fem.Function, ...] = (self.solution,)
         self.sign = fem.Constant(self.mesh, np.float64(1))
-        affine = self.geometry.affine
+        self.halo = Halo(self.mesh)
+        self._make_functions(space)
         with together(self.comm):
             self.terms = [
                 dataclasses.replace(term, integrand=term.integrand.scaled(self.sign))
-                for form, sign in sides
-                for term in read_terms(form, sign, unknown, self.solution, affine)
+                for term in self._read_terms(sides)
             ]
             if all(is_zero(term.integrand.diffusion) for term in self.terms):
                 raise NotImplementedError(
                     "the form has no diffusion term, such as dot(grad(u), grad(v)) * dx, so it has "
                     "no flux. recovery_estimate needs no form."
                 )
-        self._unknown = unknown
-        self._functions = {f for form, _ in self._sides for f in form.coefficients()} - {uh}
-        self.halo = Halo(self.mesh)
-        if not isinstance(bcs, Supports):
-            tagged = tagged_facets(self.halo, self.terms)
-            bcs = Supports(self.space, bcs, dirichlet_facets, self.halo, self.geometry, tagged)
-        self.supports: Supports = bcs
+        functions = {f for form, _ in self._sides for f in form.coefficients()}
+        self._functions = functions - {self._unknown}
+        self.supports: Supports = self._read_supports(bcs, dirichlet_facets)
         self._find_regions()
         reasons = [reason for term in self.terms for reason in term.reasons]
         reasons += [AT_POINTS] if self._points else []
@@ -121,14 +119,24 @@ class WeakForm:
         """
         return self._rows or [self]
 
+    @property
+    def approximation(self) -> fem.Function:
+        """The Function whose error is bounded."""
+        return self.solution if self.broken is None else self.broken
+
+    @property
+    def standard(self) -> bool:
+        """Whether the form is symmetric and ``uh`` conforming, so that the residual tells all."""
+        return self.conforming and not self.convective
+
     def update(self) -> None:
         """Take the present values of ``uh``, and check them and the form's Functions."""
         with together(self.comm):
-            check_function(self._uh, "uh")
+            for function in self._uh if isinstance(self._uh, tuple) else [self._uh]:
+                check_function(function, "uh")
             for function in self._functions:
                 check_function(function, f"the coefficient {function}")
-        self.solution.x.array[:] = self._uh.x.array
-        self.solution.x.scatter_forward()
+        self._take_values()
         prescribed = self.supports.prescribed(self.solution)
         self.boundary_gap = self.supports.gap(self.solution, prescribed)
         self.reasons = (*self._lasting, *self.supports.clashes(prescribed))
@@ -165,6 +173,10 @@ class WeakForm:
         vector.scatter_reverse(la.InsertMode.add)
         return vector.array[: block * index_map.size_local].copy()
 
+    def facet_work(self, degree: int) -> np.ndarray | None:
+        """The modes of the cells' loads that terms on facets with ``grad(v)`` amount to."""
+        return None
+
     def degree_of(self, expression: Expr) -> float:
         """The polynomial degree of an expression on the reference cell, or infinity."""
         return polynomial_degree(expression, self.geometry)
@@ -176,14 +188,14 @@ class WeakForm:
 
     def gradient_norm(self) -> float:
         """The norm of ``a^(1/2) grad(uh)``: a size that does not depend on the solution's level."""
-        values, energy = self.solution.x.array.reshape(-1, self.space.dofmap.bs).T, 0.0
+        uh, energy = self.approximation, 0.0
+        values = uh.x.array.reshape(-1, self.space.dofmap.bs).T
         ranges = [(x.max(initial=-np.inf), -x.min(initial=np.inf)) for x in values]
         ends = reduce(self.comm, ranges, MPI.MAX)
         if ends.sum(axis=1).max() <= 64 * np.finfo(float).eps * np.abs(ends).max():
             return 0.0
         for region in self.cell_regions:
-            flux = region.integrand.change(self.solution)[0]
-            if is_zero(density := contract(flux, ufl.grad(self.solution))):
+            if is_zero(density := self._size_density(region)):
                 continue
             degree = self.degree_of(density)
             degree = degree if degree < np.inf else 2 * self.degree + 1
@@ -217,13 +229,50 @@ class WeakForm:
         forms = self._at_points(w)
         return total(self.comm, [fem.assemble_scalar(compile_form(form)) for form in forms])
 
+    def _check(self, equation: Any, vectors: bool) -> tuple[Sides, fem.FunctionSpace]:
+        """The forms that regions are made from, and the space of ``uh``. Does not communicate."""
+        uh = self._uh
+        if isinstance(uh, fem.Function):  # no other equation would help a system or DG
+            validation.check_solution(uh, vectors)
+        self._sides = sides = validation.sides_of(equation)
+        check_function(uh, "uh")
+        sides, self._points = validation.split_off_points(sides) if uh.ufl_shape else (sides, [])
+        self._unknown = validation.find_unknown([form for form, _ in sides], uh)
+        return sides, uh.function_space
+
+    def _make_functions(self, space: fem.FunctionSpace) -> None:
+        self.space, self.degree = space, space.ufl_element().degree
+        self.solution = real_function(space, "solution")
+        self.solutions: tuple[fem.Function, ...] = (self.solution,)
+        self._affine = self.geometry.affine
+
+    def _read_terms(self, sides: Sides) -> list[Term]:
+        """Does not communicate."""
+        arguments = self._unknown, self.solution, self._affine
+        return [term for form, sign in sides for term in read_terms(form, sign, *arguments)]
+
+    def _read_supports(self, bcs: Any, facets: Any) -> Supports:
+        if isinstance(bcs, Supports):
+            return bcs
+        tagged = tagged_facets(self.halo, self.terms)
+        return Supports(self.space, bcs, facets, self.halo, self.geometry, tagged)
+
+    def _take_values(self) -> None:
+        self.approximation.x.array[:] = self._uh.x.array
+        self.approximation.x.scatter_forward()
+
+    def _size_density(self, region: Region) -> Expr:
+        uh = self.approximation
+        return contract(region.integrand.change(uh)[0], ufl.grad(uh))
+
     def _at_points(self, v: Expr) -> list[ufl.Form]:
         forms = self._sides_as_written(self._points)
         return [ufl.replace(form, {form.arguments()[0]: v}) for form in forms]
 
-    def _sides_as_written(self, sides: list[tuple[ufl.Form, int]]) -> list[ufl.Form]:
+    def _sides_as_written(self, sides: Sides) -> list[ufl.Form]:
+        changes = {self._unknown: self.approximation}
         return [
-            sign * self.sign * ufl.replace(expand_derivatives(form), {self._unknown: self.solution})
+            sign * self.sign * ufl.replace(expand_derivatives(form), changes)
             for form, sign in sides
         ]
 

@@ -5,6 +5,7 @@ cells, linearly towards the centre, where it is zero.
 """
 
 import functools
+import itertools
 from typing import Any
 
 import basix
@@ -31,19 +32,26 @@ class Remainder:
 
     Args:
         form: The form.
-        data: The boundary values.
+        data: The formulas of the boundary values.
         element: What interpolates them.
         cells: The cells.
-        given: For each dimension, which entities of each of those cells lie in a Dirichlet facet.
+        given: For each dimension and each entity of those cells, the number of its formula, from 1
+            on, or 0 unless it lies in a Dirichlet facet.
     """
 
     def __init__(
-        self, form: WeakForm, data: Expr, element: Any, cells: np.ndarray, given: list[np.ndarray]
+        self,
+        form: WeakForm,
+        data: list[Expr],
+        element: Any,
+        cells: np.ndarray,
+        given: list[np.ndarray],
     ) -> None:
         self._form, self._count = form, len(cells)
         self._traces = [
-            _Traces(form, data, element, dim, cells, given[dim])
+            _Traces(form, formula, element, dim, cells, given[dim] == number)
             for dim in range(1, form.geometry.dim)
+            for number, formula in enumerate(data, 1)
         ]
 
     def squares(self, dofs: np.ndarray, weights: np.ndarray, aim: Aim) -> tuple[np.ndarray, ...]:
@@ -56,11 +64,11 @@ class Remainder:
         """
         cell = self._form.geometry.cell_type
         squares = np.zeros((self._count, len(basix.geometry(cell))))
-        for traces in self._traces:
-            coned = _cones(cell, traces.dim)
+        for dim, group in itertools.groupby(self._traces, lambda traces: traces.dim):
             with np.errstate(invalid="ignore"):
-                squares = squares @ coned
-            squares[traces.where] = traces.squares(dofs, weights, aim)
+                squares = squares @ _cones(cell, dim)
+            for traces in group:
+                squares[traces.where] = traces.squares(dofs, weights, aim)
         with np.errstate(invalid="ignore"):
             return squares @ _cones(cell, self._form.geometry.dim)[:, 0], squares
 

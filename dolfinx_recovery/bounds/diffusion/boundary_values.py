@@ -71,36 +71,53 @@ class Extension:
 
     Data that is no polynomial is interpolated to a high degree, and what that leaves is enclosed.
     All is collective.
+
+    Args:
+        form: The form.
+        values: The data less the form's solution, or a list of such formulas.
+        labels: For a list: the number of the formula on each facet of each owned cell, from 1 on.
+        solution: What the data is less of, if not the form's solution.
+        regions: Those whose energy is wanted, if not the form's.
     """
 
-    def __init__(self, form: WeakForm, values: Expr) -> None:
+    def __init__(
+        self,
+        form: WeakForm,
+        values: Expr | list[Expr],
+        labels: np.ndarray | None = None,
+        solution: Expr = None,
+        regions: list[Region] | None = None,
+    ) -> None:
         self._form, cell = form, form.geometry.cell_type
-        degree = form.degree_of(values)
+        formulas = values if isinstance(values, list) else [values]
+        self._labels = form.supports.dirichlet if labels is None else labels
+        degree = max(map(form.degree_of, formulas))
         if interpolated := degree > _HIGHEST:
             high = 2 * form.degree + 6 if form.geometry.dim == 2 else form.degree + 5
             degree = high if degree == math.inf else _HIGHEST
         self._element = reference.lagrange(cell, max(int(degree), 1))
         self._cells, self._given = self._find_cells()
-        self._sampler = Sampler(form.mesh, values, self._element.points)
+        self._samplers = [Sampler(form.mesh, each, self._element.points) for each in formulas]
         self._rows = np.full(form.halo.owned, -1)
         self._rows[self._cells] = np.arange(len(self._cells))
-        regions = (*form.cell_regions, *form.facet_regions)
-        data = substitute(values, {form.solution: ufl.zero(*form.solution.ufl_shape)})
-        self._data, self._remainder = Sampler(form.mesh, data, self._element.points), None
-        self._cellwise = _is_cellwise(data)
+        regions = [*form.cell_regions, *form.facet_regions] if regions is None else regions
+        solution = form.solution if solution is None else solution
+        data = [substitute(each, {solution: ufl.zero(*solution.ufl_shape)}) for each in formulas]
+        self._data = [Sampler(form.mesh, each, self._element.points) for each in data]
+        self._cellwise, self._remainder = any(map(_is_cellwise, data)), None
         if interpolated:
             self._remainder = Remainder(form, data, self._element, self._cells, self._given)
         self._parts = [part for region in regions if (part := self._prepare(region))]
 
     def energies(self, aim: Aim) -> Energies:
         """For the present values, with an enclosure that is as tight as the aim asks."""
-        form, dofs = self._form, self._extended(self._sampler)
+        form, dofs = self._form, self._extended(self._samplers)
         computed, added, ceilings = np.zeros((3, form.halo.owned))
         films = np.zeros((len(self._cells), self._given[-2].shape[1]))
         for part in self._parts:
             self._integrate(part, dofs, computed, added, ceilings, films)
         jumps = np.zeros(form.halo.owned)
-        if self._remainder is not None or self._cellwise:
+        if self._remainder is not None or self._cellwise or len(self._data) > 1:
             data = self._extended(self._data)
             jumps[self._cells] = self._jumps(data)
         with np.errstate(invalid="ignore", over="ignore"):
@@ -120,17 +137,26 @@ class Extension:
                 )
         return Energies(computed + added, added.sum())
 
-    def _extended(self, sampler: Sampler) -> np.ndarray:
+    def _extended(self, samplers: list[Sampler]) -> np.ndarray:
         """The dofs on each cell that touches a Dirichlet facet."""
-        dofs = sampler(self._cells)[:, :, 0]
+        dofs = samplers[0](self._cells)[:, :, 0]
+        for number, sampler in enumerate(samplers[1:], 2):
+            dofs = np.where(self._dof_labels == number, sampler(self._cells)[:, :, 0], dofs)
         for dim, entity, inner, outer, matrix in _harmonic_extensions(
             self._element.cell_type, self._element.degree
         ):
-            free = np.flatnonzero(~self._given[dim][:, entity])[:, None]
+            free = np.flatnonzero(self._given[dim][:, entity] == 0)[:, None]
             dofs[free, inner] = dofs[free, outer] @ matrix
         if anywhere(self._form.comm, not np.isfinite(dofs).all()):
             raise ValueError("dirichlet_data is NaN or infinite on a Dirichlet facet: check it.")
         return dofs
+
+    @functools.cached_property
+    def _dof_labels(self) -> np.ndarray:
+        labels = np.zeros((len(self._cells), self._element.dim), dtype=np.int32)
+        for given, dofs in zip(self._given, self._element.entity_dofs, strict=True):
+            labels[:, np.array(dofs, dtype=int)] = given[:, :, None]
+        return labels
 
     def _integrate(
         self,
@@ -178,7 +204,7 @@ class Extension:
         form, element = self._form, self._element
         jumps = np.zeros(len(dofs)) if self._remainder is None else self._remainder.jumps(dofs)
         for dim in range(form.geometry.dim - 1) if self._cellwise else ():
-            entities, (cells, sides) = form.halo.entities(dim), pairs_where(self._given[dim])
+            entities, (cells, sides) = form.halo.entities(dim), pairs_where(self._given[dim] > 0)
             numbers = entities.cells[self._cells[cells], sides]
             # Sorted, since cells differ in the direction of an edge.
             values = np.sort(
@@ -188,8 +214,13 @@ class Extension:
             np.maximum.at(highest, numbers, values)
             entities.star.share(highest, MPI.MAX)
             np.maximum.at(jumps, cells, (highest[numbers] - values).max(axis=1, initial=0))
-        cells, sides = pairs_where(self._given[-2])
-        values = dofs[cells[:, None], np.array(element.entity_closure_dofs[-2])[sides]]
+        cells, sides = pairs_where(self._given[-2] > 0)
+        nodes = np.array(element.entity_closure_dofs[-2])[sides]
+        values = dofs[cells[:, None], nodes]
+        for number, sampler in enumerate(self._data[:-1], 1):  # where a later formula took over
+            at = self._given[-2][cells, sides] == number
+            own = np.take_along_axis(sampler(self._cells[cells[at]])[:, :, 0], nodes[at], axis=1)
+            np.maximum.at(jumps, cells[at], np.abs(own - values[at]).max(axis=1, initial=0))
         ends = reduce(
             form.comm, [values.max(initial=-np.inf), -values.min(initial=np.inf)], MPI.MAX
         )
@@ -197,22 +228,23 @@ class Extension:
         return np.where(jumps > noise, jumps, 0)
 
     def _find_cells(self) -> tuple[np.ndarray, list[np.ndarray]]:
-        """The cells that touch a Dirichlet facet, and which of their entities lie in one."""
+        """The cells that touch a Dirichlet facet, and the last formula on each entity of them."""
         form, dim = self._form, self._form.geometry.dim
-        cells, sides = pairs_where(form.supports.dirichlet)
+        cells, sides = pairs_where(self._labels > 0)
+        labels = self._labels[cells, sides, None].astype(np.int32)
         closures = basix.cell.sub_entity_connectivity(form.geometry.cell_type)[dim - 1]
         given = []
         for d in range(dim):
             entities, local = form.halo.entities(d), np.array([closure[d] for closure in closures])
             local = local if d < dim - 1 else np.arange(len(closures))[:, None]
             marks = np.zeros(entities.count, dtype=np.int32)
-            marks[entities.cells[cells[:, None], local[sides]]] = 1
+            np.maximum.at(marks, entities.cells[cells[:, None], local[sides]], labels)
             entities.star.share(marks, MPI.MAX)
             if d == 0:
                 touched = (marks > 0)[entities.cells[: form.halo.owned]]
                 touching = np.unique(pairs_where(touched)[0]).astype(np.int32)
-            given.append(marks[entities.cells[touching]] > 0)
-        return touching, [*given, np.zeros((len(touching), 1), dtype=bool)]
+            given.append(marks[entities.cells[touching]])
+        return touching, [*given, np.zeros((len(touching), 1), dtype=np.int32)]
 
     def _prepare(self, region: Region) -> _Part | None:
         form, integrand, element = self._form, region.integrand, self._element

@@ -26,6 +26,7 @@ class Terms:
         self._equilibration, self._result = equilibration, result
         self._slack: np.ndarray | float = 0.0  # what the diffusive terms may lack
         self.flux_slack = 0.0
+        self.unknown_means: np.ndarray | None = None
         self._natural = equilibration.form.supports.natural
         self._strong = np.flatnonzero([] if result.strong is None else result.strong)
         self._measure_cells()
@@ -56,6 +57,24 @@ class Terms:
             squares[strong] += 2 * np.sqrt(self._absorbed * self._carried[strong])
         np.add.at(squares, self._natural[0], self._robin**2)
         return squares
+
+    def add_unknown(self, fluxes: np.ndarray, loads: np.ndarray | None) -> None:
+        """Count a further residual, of which only norms on each cell are known.
+
+        Args:
+            fluxes: That of its flux, as for `flux`.
+            loads: The root of the squares of its loads on the reference cell and its facets.
+        """
+        self._slack = self._slack + fluxes
+        if loads is None:
+            return
+        tables, cells, count = self._equilibration.tables, self._natural[0], len(fluxes)
+        traces = np.bincount(cells, self._traces, count)
+        measures = tables.volume + tables.facet_volume * np.bincount(cells, minlength=count)
+        constants = np.sqrt((self._result.cells.reach / math.pi) ** 2 + traces)
+        self._slack = self._slack + constants * loads
+        before = 0.0 if self.unknown_means is None else self.unknown_means
+        self.unknown_means = before + np.sqrt(measures) * loads
 
     def carry(self, outflows: Outflows) -> None:
         """Add the flux that carries the means away, and count what it leaves. Collective."""
@@ -104,7 +123,6 @@ class Terms:
         self.flux, self.means, imbalance = norms
         poincare = result.cells.reach / math.pi
         self._oscillation = poincare * load.norms(imbalance)
-        self.unknown_means: np.ndarray | None = None
         if load.missed is not None:
             self.unknown_means = load.missed.means.copy()
             if load.missed.singular.any():
@@ -117,7 +135,8 @@ class Terms:
 
     def _measure_facets(self) -> None:
         result, tables, rows = self._result, self._equilibration.tables, self._natural[0]
-        flows, misfit = self._equilibration.norms.misfit(result.flux, result.data.facets.modes)
+        norms = self._equilibration.norms
+        flows, misfit = norms.misfit(result.flux, result.data.facets.modes, result.jumps)
         misfit, missed = result.data.facets.norms(misfit), result.data.facets.missed
         reach, ways = result.cells.reach[rows], tables.element.dim if tables.simplex else 1
         trace = tables.facet_volume / tables.volume * reach**2 / math.pi * (1 / math.pi + 2 / ways)

@@ -40,7 +40,7 @@ class DiffusionFamily:
     def bound_residual(self, share: float) -> ResidualBound:
         """Steps 2 to 6 of the proof."""
         form, comm, equilibration = self._form, self._form.comm, self._equilibration
-        loads = EnclosedLoads(equilibration, equilibration.run(for_bound=True), share)
+        loads = EnclosedLoads(equilibration, self._equilibrate(for_bound=True), share)
         result, terms, self._cells = loads.result, loads.terms, loads.result.cells
         algebraic, flux = reduce(comm, [terms.unbalanced, terms.flux @ terms.flux])
         if algebraic > CHEAP**2 * flux:  # bubbles cost less than Poincaré's inequality
@@ -50,11 +50,11 @@ class DiffusionFamily:
 
         means = self._means(result, terms.means)
         rest = math.sqrt(total(comm, terms.squares()))
+        reasons = (*result.cells.reasons, *loads.reasons, *self._perturb(terms, Aim(rest, share)))
         cheap = means.bound_cheaply(rest)
         if cheap is None:
             terms.carry(outflows := means.carry_away(absorbing=True))
         algebraic += outflows.energy if cheap is None else total(comm, cheap[0])
-        reasons = (*result.cells.reasons, *loads.reasons)
         if not reasons and anywhere(comm, unbounded := terms.enclose_flux(Aim(rest, share))):
             reasons = (UNBOUNDED_FLUX.format(place_of(form.mesh, unbounded)),)
         squares = terms.squares()
@@ -72,7 +72,7 @@ class DiffusionFamily:
     def balanced_flux(self) -> fem.Function:
         """A flux that balances the loads as the form integrates them, whatever the solution."""
         equilibration = self._equilibration
-        result = equilibration.run(for_bound=False)
+        result = self._equilibrate(for_bound=False)
         flux, self._cells = result.flux, result.cells
         means = self._means(
             result, equilibration.norms.measure(flux, result.data, result.cells).means
@@ -89,15 +89,11 @@ class DiffusionFamily:
     def error_system(self) -> ErrorSystem:
         """The form's matrix with the coefficients' means, and without its Robin term."""
         form, cells = self._form, self._cells
-        held, metric = form.supports.dirichlet.copy(), cells.tensor
+        held = form.supports.dirichlet.copy()
         if cells.robin is not None:  # a large one holds the error as a Dirichlet condition does
             natural = form.supports.natural
             held[natural] |= cells.robin.mean * cells.reach[natural[0]] ** 2 > 20 * form.degree**2
-        if cells.reaction is not None:
-            coupling = np.zeros((len(held), form.geometry.dim))
-            metric = np.column_stack([metric, coupling, cells.reaction.mean])
-        basis = _basis(form.geometry.cell_type, form.degree + 1, cells.reaction is not None)
-        return ErrorSystem(basis, metric, [held])
+        return ErrorSystem(*energy_system(form, cells, form.degree + 1), [held])
 
     def solution_size(self) -> float:
         """The norm of ``a^(1/2) grad(uh)``."""
@@ -107,9 +103,27 @@ class DiffusionFamily:
         """What the last equilibration found of the discrete residual."""
         return Leftover(self._form, vars(self).pop("_cells"))  # nothing else needs their memory
 
+    def _equilibrate(self, for_bound: bool) -> Equilibrated:
+        return self._equilibration.run(for_bound)
+
+    def _perturb(self, terms: Terms, aim: Aim) -> tuple[str, ...]:
+        """Add what the residual has beyond the form's regions. Returns any reasons."""
+        return ()
+
     def _means(self, result: Equilibrated, values: np.ndarray) -> Means:
         tables, facets = self._equilibration.tables, self._equilibration.facets
         return Means(self._form, tables, facets, result.cells, result.data, values)
+
+
+def energy_system(
+    form: WeakForm, cells: CellCoefficients, degree: int
+) -> tuple[CellBasis, np.ndarray]:
+    """The basis and the metric of the cells' energy, in Lagrange's space of a degree."""
+    metric = cells.tensor
+    if cells.reaction is not None:
+        coupling = np.zeros((len(metric), form.geometry.dim))
+        metric = np.column_stack([metric, coupling, cells.reaction.mean])
+    return _basis(form.geometry.cell_type, degree, cells.reaction is not None), metric
 
 
 @functools.cache

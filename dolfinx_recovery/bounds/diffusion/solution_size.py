@@ -16,17 +16,18 @@ _MANY = 20_000  # on so many cells, a coefficient's cell means give the size to 
 def solution_size(form: WeakForm, cells: CellCoefficients) -> float:
     """`WeakForm.gradient_norm`, which takes a sixth of a bound's time, by a kernel. Collective."""
     geometry, comm = form.geometry, form.comm
-    if form.space.dofmap.bs > 1 or not geometry.affine:
+    if form.space.dofmap.bs > 1 or not geometry.affine or form.mixed:
         return form.gradient_norm()
     uniform = all(form.degree_of(term.integrand.diffusion) == 0 for term in form.terms)
     if not uniform and total(comm, form.halo.owned) < _MANY:
         return form.gradient_norm()
-    element, values = form.space.ufl_element().basix_element, form.solution.x.array
+    space, values = form.approximation.function_space, form.approximation.x.array
+    element = space.ufl_element().basix_element
     slopes = gradients(element, form.degree - geometry.simplex)
     kernels = Kernels(comm, __file__, DIM=geometry.dim, MODES=slopes.shape[1], DOFS=element.dim)
     energy = kernels.gradient_energy(
         count=form.halo.owned,
-        dofmap=form.space.dofmap.list,
+        dofmap=space.dofmap.list,
         solution=values,
         tensor=cells.tensor,
         slopes=slopes,
