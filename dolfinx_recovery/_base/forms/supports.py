@@ -1,6 +1,7 @@
 """Where the solution is prescribed, and to what. A DirichletBC holds only dofs."""
 
 import copy
+import functools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -87,8 +88,12 @@ class Supports:
         self._seams: list[tuple[Seams, np.ndarray]] = []
         block = space.dofmap.bs
 
+        @functools.cache
         def read(i: int) -> Reading:
-            return read_facets(halo, geometry, space, star, [m[i::block] for m in masks], tagged)
+            own = [m[i::block] for m in masks]
+            if i and not anywhere(self._comm, [(m[::block] != m[i::block]).any() for m in masks]):
+                return read(0)
+            return read_facets(halo, geometry, space, star, own, tagged)
 
         readings = [*map(read, range(block))] if listed is None else self._take(listed, masks, read)
         if block == 1:

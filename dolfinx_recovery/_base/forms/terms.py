@@ -8,7 +8,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_indices
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
@@ -21,7 +21,12 @@ from dolfinx_recovery._base.expressions.symbolic import (
     is_zero,
     substitute,
 )
-from dolfinx_recovery._base.expressions.tensors import entries, tensor
+from dolfinx_recovery._base.expressions.tensors import (
+    entries,
+    in_components,
+    linear_factors,
+    tensor,
+)
 from dolfinx_recovery._base.mesh import reference
 
 EVERYWHERE = ("everywhere", "otherwise", -1)  # DOLFINx reads the tag -1 so, whatever is tagged
@@ -212,13 +217,18 @@ def _split(
         )
     trial = ufl.TrialFunction(solution.function_space)
     if test.ufl_shape:  # with fixed indices, what a component does not take part in drops out
-        expression = expand_indices(expression)
+        expression = in_components(expression)
     flux, source = _factors(entries(expression), test)
-    diffusion, drift = _factors(_change(flux, solution, trial), trial)
-    velocity, reaction = _factors(_change(source, solution, trial), trial)
+    affine = is_affine(expression, solution)
+    (diffusion, drift), (velocity, reaction) = (
+        _factors(part, solution)
+        if affine and test.ufl_shape
+        else _factors(_change(part, solution, trial), trial)
+        for part in (flux, source)
+    )
 
     found = {
-        NONLINEAR: not is_affine(expression, solution),
+        NONLINEAR: not affine,
         CONVECTION: not all(map(is_zero, [*drift.flat, *velocity.flat])),
         SECOND_ORDER: contains(expression, ufl.grad(ufl.grad(solution))),
     }
@@ -237,21 +247,21 @@ def _change(scalars: np.ndarray, solution: fem.Function, trial: Expr) -> np.ndar
         change = ufl.zero()
         if contains(scalar, solution):
             change = apply_derivatives(ufl.derivative(scalar, solution, trial))
-        changes[index] = expand_indices(change) if trial.ufl_shape else change
+        changes[index] = in_components(change) if trial.ufl_shape else change
     return changes
 
 
 def _factors(scalars: np.ndarray, argument: Expr) -> tuple[np.ndarray, np.ndarray]:
     """What multiplies each derivative of an argument, and each value, in some linear scalars."""
+    if argument.ufl_shape:
+        slopes, values = entries(ufl.grad(argument)), entries(argument)
+        return linear_factors(scalars, slopes), linear_factors(scalars, values)
     found, vanishing = [], vanishing_of(argument)
     for part in (ufl.grad(argument), argument):
         factors = np.full((*scalars.shape, *part.ufl_shape), None)
         for index in np.ndindex(part.ufl_shape):
-            if argument.ufl_shape:
-                unit = {part[index]: ufl.as_ufl(1)}
-            else:
-                slope = np.eye(part.ufl_shape[0], dtype=int)[index].tolist() if index else None
-                unit = {part: ufl.as_vector(slope) if index else ufl.as_ufl(1)}
+            slope = np.eye(part.ufl_shape[0], dtype=int)[index].tolist() if index else None
+            unit = {part: ufl.as_vector(slope) if index else ufl.as_ufl(1)}
             for place, scalar in np.ndenumerate(scalars):
                 factors[place + index] = substitute(scalar, vanishing | unit)
         found.append(factors)

@@ -14,7 +14,7 @@ from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh.periodicity import is_periodic
 from dolfinx_recovery._base.mesh.places import place_of
 from dolfinx_recovery._base.solvers.cg import Stop
-from dolfinx_recovery.bounds.cell_means import ROUNDING, added_linearly
+from dolfinx_recovery.bounds.cell_means import CHEAP, ROUNDING, added_linearly
 from dolfinx_recovery.bounds.elasticity.boundary_values import RowExtensions
 from dolfinx_recovery.bounds.elasticity.cell_terms import CellTerms
 from dolfinx_recovery.bounds.elasticity.error_system import error_system
@@ -68,8 +68,8 @@ class ElasticityFamily:
         self._diagnosis: ElasticLeftover
         self._raw_norm = 0.0
 
-    def bound_residual(self, share: float) -> ResidualBound:
-        """Steps 2 to 6 of the proof."""
+    def bound_residual(self, share: float, leave: float = CHEAP) -> ResidualBound:
+        """Steps 2 to 7 of the proof. Net forces stay if they add less than the share ``leave``."""
         form, comm = self._form, self._form.comm
         self._material = material = self._materials.measure()
         reasons = [*form.reasons, *material.reasons]
@@ -86,7 +86,7 @@ class ElasticityFamily:
         )
 
         terms = local.of(data, stress.measured.distances)
-        left = wrenches.remove(stress, data, self._norm(*terms.values()))
+        left = wrenches.remove(stress, data, self._norm(*terms.values()), leave)
         if wrenches.carried:
             terms = local.of(data, stress.measured.distances)
         squares, unknown = sum(terms.values()) ** 2 + wrenches.absorbed, wrenches.unknown(data)
@@ -104,8 +104,8 @@ class ElasticityFamily:
         return ResidualBound(squares, parts, found, stress.projection, wrenches.energy_scale)
 
     def balanced_flux(self) -> fem.Function:
-        """The projection of the bound's stress."""
-        flux = self.bound_residual(1e-3).flux
+        """The projection of the bound's stress, with all net forces carried away."""
+        flux = self.bound_residual(1e-3, leave=0.0).flux
         assert flux is not None
         return flux
 

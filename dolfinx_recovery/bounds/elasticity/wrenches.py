@@ -137,8 +137,10 @@ class Wrenches:
         if anywhere(self._comm, len(loaded)):
             self._note_pins(loaded, sizes[loaded])
 
-    def remove(self, stress: BalancedStress, data: StressData, bound: float) -> np.ndarray:
-        """Carry them away, unless that gains little beside ``bound``, the rest of the estimate.
+    def remove(
+        self, stress: BalancedStress, data: StressData, bound: float, share: float
+    ) -> np.ndarray:
+        """Carry them away, unless they add less than a share of ``bound``, the estimate's rest.
 
         Returns:
             Squares on the owned cells. The root of their sum bounds the effect of what is left.
@@ -150,7 +152,7 @@ class Wrenches:
         small = typical**2 * total(self._comm, stress.measured.imbalances) <= (CHEAP * bound) ** 2
         if self._abandoned or (small and self._are_rounding(stress.measured, data)):
             return nothing
-        if small and (squares := self._bound(stress, CHEAP * bound)) is not None:
+        if small and (squares := self._bound(stress, share * bound)) is not None:
             return squares
         carrier = Carrier(self._form, self._material, self._held, self.bodies)
         moved = np.zeros((len(nothing), len(extent) + 1, len(extent)))
@@ -160,7 +162,7 @@ class Wrenches:
             self._count(carrier, moved)
             if self._are_rounding(stress.measured, data):
                 return nothing
-            if (squares := self._bound(stress, CHEAP * bound)) is not None:
+            if (squares := self._bound(stress, share * bound)) is not None:
                 return squares
         if (squares := self._bound(stress, bound + math.sqrt(self.carried))) is not None:
             return squares
