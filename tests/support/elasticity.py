@@ -1,5 +1,6 @@
 """Elastic bodies with known solutions or known work, written as a user would write them."""
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -9,7 +10,6 @@ from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes
 from support.meshes import integrate
 from support.problems import interpolate, tag_boundary
-from support.random_problems import LOOSE, SHAPES, random_grid
 
 CLAMPED, LOADED, SPRUNG, ROLLER = 1, 2, 3, 4  # ROLLER + i holds the component i alone
 # Twice the strain energy, from solutions on fine adapted meshes.
@@ -50,9 +50,10 @@ def vector_space(mesh, degree):
     return fem.functionspace(mesh, ("Lagrange", degree, (mesh.topology.dim,)))
 
 
-def held(space, facets, values=None, axis=None):
+def held(space, facets, values=None, axis=None, dim=None):
     """The condition that a displacement, or one component of it, has the values of a Function."""
-    dim, values = space.mesh.topology.dim - 1, values or fem.Function(space)
+    dim = space.mesh.topology.dim - 1 if dim is None else dim
+    values = fem.Function(space) if values is None else values
     if axis is None:
         return fem.dirichletbc(values, fem.locate_dofs_topological(space, dim, facets))
     part = values.sub(axis).collapse()
@@ -114,6 +115,42 @@ class Elastic:
         return np.sqrt(abs(inside + integrate(inner(self.springs * e, e), degree, self.ds(SPRUNG))))
 
 
+class Beam:
+    """A beam of 4 by 1 in plane strain, on which tests write their own forms.
+
+    Its sides have the tags 1 to 4: left, right, bottom and top.
+    """
+
+    def __init__(self, degree=2, n=4, grid=meshes.simplices, build=meshes.build):
+        points, cells = grid(4 * n, n)
+        self.mesh = mesh = build(points * [4, 1], cells)
+        self.space, self.x = vector_space(mesh, degree), ufl.SpatialCoordinate(mesh)
+        self.u, self.v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.tags = tag_boundary(
+            mesh, lambda x: np.select([x[0] < 1e-9, x[0] > 4 - 1e-9, x[1] < 1e-9], [1, 2, 3], 4)
+        )
+        self.ds, self.moduli = ufl.Measure("ds", mesh, subdomain_data=self.tags), lame(mesh, 0.3)
+        self.law, self.bcs = hooke(*self.moduli), [held(self.space, self.tags.find(1))]
+        self.weight = fem.Constant(mesh, np.array([0, -1.0]))
+        self.energy = inner(self.law(strain(self.u)), strain(self.v))
+        self.a, self.L = self.energy * ufl.dx, inner(self.weight, self.v) * ufl.dx
+
+    def solved(self, a=None, L=None, bcs=None):
+        """The arguments of an estimate. What is not given is the cantilever's."""
+        a, L, bcs = a or self.a, L or self.L, self.bcs if bcs is None else bcs
+        return a == L, solve_forms(a, L, bcs, None, "u"), bcs
+
+    def error(self, uh):
+        """That of the cantilever's Galerkin solution."""
+        return np.sqrt(WORK["cantilever"] - integrate(inner(self.weight, uh), 4))
+
+    def pin(self, point, axis):
+        """The condition that holds one component at a vertex."""
+        at = dolfinx.mesh.locate_entities(self.mesh, 0, lambda x: np.isclose(x[:2].T, point).all(1))
+        self.mesh.topology.create_connectivity(0, 2)
+        return held(self.space, at, axis=axis, dim=0)
+
+
 class Benchmark:
     """The cantilever under its weight, or Cook's membrane, in plane strain with E = 1."""
 
@@ -146,73 +183,3 @@ class Benchmark:
         """The energy norm of the Galerkin solution's error."""
         done = fem.assemble_scalar(fem.form(self.work_on(self.uh))).real
         return np.sqrt(self.work - self.mesh.comm.allreduce(done))
-
-
-def random_body(cell, degree, seed, *, in_space=False, homogeneous=False):
-    """Two materials, a random solution and random supports, on an awkward mesh.
-
-    All numbers are Constants, so that a new seed compiles nothing. With `in_space`, the solution is
-    a finite element function. With `homogeneous`, it is zero where it is held.
-    """
-    rng = np.random.default_rng(seed)
-    points, cells, origin, sides = random_grid(cell, SHAPES[seed % len(SHAPES)], rng)
-    if sides.min() < 1e-2 * sides.max():  # a solver for elasticity needs its fourth power
-        points, sides = origin + (points - origin) * (sides / sides.max()) ** -0.5, sides**0.5
-    mesh, dim = meshes.build(points, cells), len(origin)
-
-    def constant(value):
-        return fem.Constant(mesh, np.asarray(value, dtype=float))
-
-    unit = ufl.elem_div(ufl.SpatialCoordinate(mesh) - constant(origin), constant(sides))
-    contrast = constant(10 ** rng.choice([-4.0, -1, 0, 0, 2, 5]))
-    k = interpolate(ufl.conditional(unit[0] < 0.5, 1, contrast), fem.functionspace(mesh, ("DG", 0)))
-    isotropic = hooke(*lame(mesh, rng.choice([-0.5, 0.0, 0.3, 0.3, 0.499])))
-    fibre = constant(rng.normal(size=dim) * rng.choice([0, 0, 1.5]))
-
-    def smooth_law(e):
-        return isotropic(e) + dot(fibre, e * fibre) * ufl.outer(fibre, fibre)
-
-    phases = constant(rng.uniform(0.5, 3, (dim, dim))) * unit + constant(rng.normal(size=dim))
-    shape = ufl.as_vector([phase**degree if in_space else sin(phase) for phase in phases])
-    kinds = rng.choice([CLAMPED, LOADED, LOADED, SPRUNG, *range(ROLLER, ROLLER + dim)], 2 * dim + 1)
-    if rng.random() < 0.3:
-        kinds[:] = rng.choice([CLAMPED, LOADED])
-    if homogeneous:
-        shape *= unit[0] * (1 - unit[0])
-        kinds[2:][~np.isin(kinds[2:], (LOADED, SPRUNG))] = LOADED
-    shape *= constant(sides.max())
-
-    def kind_of(midpoints):
-        x = (midpoints[:dim].T - origin) / sides
-        near = np.stack([x < 1e-7, x > 1 - 1e-7], axis=2).reshape(len(x), 2 * dim)
-        return kinds[np.column_stack([near, np.ones(len(x))]).argmax(axis=1)]
-
-    normal, (along, across) = ufl.FacetNormal(mesh), rng.choice([0, 0.1, 1, 1e3], 2) / sides.max()
-    springs = constant(along) * ufl.outer(normal, normal) + constant(across) * ufl.Identity(dim)
-    body = Elastic(
-        mesh,
-        degree,
-        lambda x: shape,
-        law=lambda e: k * smooth_law(e),
-        kinds=kind_of,
-        springs=springs,
-        balanced=constant(min(contrast.value, 1)) * smooth_law(strain(shape)),
-        rule=2 * degree + 4,
-    )
-    body.unit, body.length = unit, sides.max()
-    return body
-
-
-def spoil(body, rng):
-    """Perturb the discrete solution by a wave, or solve for it loosely."""
-    if rng.random() < 0.5:
-        wave = [
-            sin(dot(fem.Constant(body.mesh, rng.normal(0, 3, len(body.unit))), body.unit))
-            for _ in body.unit
-        ]
-        change = interpolate(ufl.as_vector(wave), body.space).x.array
-        body.uh.x.array[:] += 10 ** rng.uniform(-7, 0) * body.length * change
-        for bc in body.bcs:
-            bc.set(body.uh.x.array)
-    else:
-        body.uh.x.array[:] = solve_forms(body.lhs, body.rhs, body.bcs, LOOSE, "u").x.array
