@@ -37,6 +37,7 @@ ROUGH = "The energy that dirichlet_data takes cannot be enclosed near {}."
 
 _HIGHEST = 12
 _CONTINUOUS = 1e-7  # of the data's range: tolerances in the conditions of conditionals leave such
+_UNDERFLOW = 1e-300  # an enclosure's exponential does not go down to zero
 _EXTRA = 4  # the degree to which a coefficient that is no polynomial is integrated exactly
 
 
@@ -225,7 +226,7 @@ class Extension:
             form.comm, [values.max(initial=-np.inf), -values.min(initial=np.inf)], MPI.MAX
         )
         noise = _CONTINUOUS * ends.sum() + 1e-13 * np.abs(ends).max() if ends[0] > -np.inf else 0
-        return np.where(jumps > noise, jumps, 0)
+        return np.where(jumps > noise + _UNDERFLOW, jumps, 0)
 
     def _find_cells(self) -> tuple[np.ndarray, list[np.ndarray]]:
         """The cells that touch a Dirichlet facet, and the last formula on each entity of them."""
