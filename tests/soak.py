@@ -14,6 +14,7 @@ from pathlib import Path
 FAMILIES = {
     "random_problems": 4,
     "random_rough": 3,
+    "random_goals": 1,
     "random_bodies": 2,
 }
 

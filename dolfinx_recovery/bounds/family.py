@@ -1,7 +1,7 @@
 """What a family of equations supplies to a guaranteed bound. All else knows no equation."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from dolfinx import fem
@@ -46,11 +46,30 @@ class Energies(NamedTuple):
     reasons: tuple[str, ...] = ()
 
 
+class Extended(NamedTuple):
+    """A scalar function on some owned cells: a polynomial on each, plus a small remainder.
+
+    Attributes:
+        element: The Basix element of the polynomials.
+        inside: For each cell, a bound on the remainder's squared H1 norm on the reference cell.
+        sides: The same on each of its facets.
+    """
+
+    cells: np.ndarray
+    element: Any
+    dofs: np.ndarray
+    inside: np.ndarray
+    sides: np.ndarray
+
+
 class BoundaryExtension(Protocol):
     """A function of finite energy with given values on the Dirichlet facets."""
 
     def energies(self, aim: Aim) -> Energies:
         """For the present values, enclosed as tightly as the aim asks."""
+
+    def components(self) -> dict[int, Extended]:
+        """Those that are not zero, as the last `energies` found them."""
 
 
 class ErrorSystem(NamedTuple):

@@ -46,6 +46,9 @@ class FluxEnclosure:
         self._to_rows = [np.flatnonzero((i == row) | (j == row)) for row in range(self._dim)]
         polynomial = all(map(np.isfinite, map(form.degree_of, _data_of(form, region))))
         self._degree = max(flux_degree(form), 0 if polynomial else (self._exact - 2) // 2)
+        self._excess = np.full(form.halo.owned, np.inf)
+        if form.degree_of(region.integrand.diffusion) == 0:
+            self._excess = cell_map.rule_excess(self._exact - 2 * self._degree)
 
     def add_slack(
         self, distances: np.ndarray, cells: CellCoefficients, slack: np.ndarray, overall: bool
@@ -62,7 +65,8 @@ class FluxEnclosure:
             with np.errstate(over="ignore", invalid="ignore"):
                 gap, weight, wobble, stiffness = self._sizes(rows, bounds, cells)
                 gap = gap * np.sqrt(weight * self._enclosure.shape.volume)
-                growth = np.sqrt(np.minimum(1 + 2 * wobble * stiffness, weight * stiffness))
+                growth = np.minimum(1 + 2 * wobble * stiffness, weight * stiffness)
+                growth = np.sqrt(np.fmin(growth, self._excess[rows]))
                 slack[rows] = np.maximum(growth - 1, 0) * distances[rows] + (growth + 1) * gap
         return same is not None
 
@@ -106,8 +110,9 @@ class FluxEnclosure:
             gap, root = gap * np.sqrt(parts.pieces.volumes), np.sqrt(weight)
             near = np.hypot(weighted + root * gap, np.sqrt(2 * wobble) * (plain + gap))
             upper = np.fmin(near, root * (plain + gap)) + root * gap
-            distances[rows] = np.sqrt(parts.sum(squares[:, 0]))
             upper = np.sqrt(parts.sum(upper**2) + parts.tails(squares[:, 0]))
+            upper = np.fmin(upper, distances[rows] + slack[rows])
+            distances[rows] = np.sqrt(parts.sum(squares[:, 0]))
             slack[rows] = np.maximum(upper - distances[rows], 0)
 
     def _sizes(

@@ -56,7 +56,11 @@ def flux_rule(form: WeakForm, region: Region) -> reference.Rule:
 
 def flux_degree(form: WeakForm) -> int:
     """The degree of an equilibrated flux times ``|det J|``."""
-    return form.degree + (form.geometry.element.degree if form.geometry.curved else 1)
+    geometry = form.geometry
+    order = geometry.element.degree if geometry.curved else 1
+    # The raw flux has the cofactors of J, where the equilibrated one has J.
+    cofactors = (geometry.dim - 1) * (order - geometry.simplex) - geometry.simplex
+    return form.degree + max(order, 0 if geometry.affine else cofactors)
 
 
 class Projector:

@@ -224,6 +224,13 @@ static void extreme(Model *restrict out, const Model *x, const Model *y, double 
   settle(out, context);
 }
 
+/* x, which is known to lie in a range. */
+static void narrow(Model *restrict out, const Model *x, vec low, vec high, const Context *context) {
+  pick(out, x, x, ~(mask){0}, (mask){0}, context);
+  out->low = vmin(vmax(x->low, low), x->high), out->high = vmax(vmin(x->high, high), out->low);
+  EACH_AXIS out->series[a][0] = largest(out);
+}
+
 static void magnitude(Model *restrict out, const Model *x, Context *context) {
   Model minus, negative;
   set_number(&minus, splat(-1), context);

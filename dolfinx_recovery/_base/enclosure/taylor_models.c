@@ -24,6 +24,42 @@ INLINE void open_piece(Piece *piece, const vec corners[CORNERS * DIM]) {
   }
 }
 
+/* A bound on a polynomial's part of degree 2 or 3 on a simplex. Its polar form is linear in each
+ * argument, and so largest at corners. The sizes of its monomials add up to many times that. */
+static vec polar_size(const vec *b, const Monomial *terms, int count, int degree,
+                      const Piece *piece) {
+  vec form[DIM][DIM][DIM] = {{{{0}}}}, size = {0}; /* for degree 2, the first index is 0 */
+  const int slices = degree == 3 ? DIM : 1;
+  for (int t = 1; t < count; t++) {
+    const int32_t *p = terms[t].powers;
+    if (p[0] + p[1] + p[2] != degree) continue;
+    const int highest = most(p[0], most(p[1], p[2]));
+    const double share = highest == degree ? 1 : degree == 2 ? 0.5 : highest == 2 ? 1. / 3 : 1. / 6;
+    for (int i = 0; i < slices; i++)
+      for (int j = 0; j < DIM; j++)
+        for (int k = 0; k < DIM; k++) {
+          int left[3] = {p[0], p[1], p[2]};
+          left[i] -= degree == 3, left[j]--, left[k]--;
+          if (!left[0] && !left[1] && !left[2]) form[i][j][k] = share * b[t];
+        }
+  }
+  for (int c = 0; c < (degree == 3 ? CORNERS : 1); c++)
+    for (int d = c; d < CORNERS; d++) {
+      vec row[DIM] = {{0}};
+      for (int i = 0; i < slices; i++)
+        for (int j = 0; j < DIM; j++) {
+          const vec weight = degree == 3 ? piece->corners[c][i] : splat(1);
+          for (int k = 0; k < DIM; k++) row[k] += form[i][j][k] * (weight * piece->corners[d][j]);
+        }
+      for (int e = d; e < CORNERS; e++) {
+        vec value = {0};
+        for (int k = 0; k < DIM; k++) value += row[k] * piece->corners[e][k];
+        size = vmax(size, vabs(value));
+      }
+    }
+  return size;
+}
+
 /* The model of a polynomial, from its coefficients about the piece's centre. */
 static void polynomial(Model *restrict out, const Leaf *leaf, const Monomial *terms,
                        const double *tables, const vec *dofs, int sum, const Piece *piece,
@@ -49,6 +85,8 @@ static void polynomial(Model *restrict out, const Leaf *leaf, const Monomial *te
       EACH_AXIS sizes[a][BOX ? p[a] : p[0] + p[1] + p[2]] += vabs(b[t]) * powers[t];
   }
   for (int c = 0; !BOX && c < CORNERS; c++) sizes[0][1] = vmax(sizes[0][1], vabs(linear[c]));
+  for (int j = 2; !BOX && j <= least(degree, 3); j++)
+    sizes[0][j] = vmin(polar_size(b, terms, count, j, piece), sizes[0][j]);
   EACH_AXIS { /* a shift by 1 bounds the derivatives away from the centre */
     for (int pass = 0; pass < degree; pass++)
       for (int j = degree; j > pass; j--) sizes[a][j - 1] += sizes[a][j];
@@ -96,6 +134,8 @@ INLINE void perform(const Instruction *step, Model *restrict out, const Model *x
   case DIVIDE: return divide(out, x, y, context);
   case MINIMUM: return extreme(out, x, y, 1, context);
   case MAXIMUM: return extreme(out, x, y, -1, context);
+  case BELOW: return narrow(out, x, splat(-INFINITY), y->high, context);
+  case ABOVE: return narrow(out, x, y->low, splat(INFINITY), context);
   case LESS:
   case AT_MOST:
   case EQUAL: return compare(out, x, y, step->op, context);

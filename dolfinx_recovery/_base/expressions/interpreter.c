@@ -87,7 +87,9 @@ KERNEL void run(int64_t count, const int32_t *cells, int64_t steps, const int32_
       case ADD: POINTWISE(X + Y);
       case MULTIPLY: POINTWISE(X * Y);
       case DIVIDE: POINTWISE(X / Y);
+      case BELOW:
       case MINIMUM: POINTWISE(choose((X < Y) | (Y != Y), X, Y));
+      case ABOVE:
       case MAXIMUM: POINTWISE(choose((X > Y) | (Y != Y), X, Y));
       case LESS: POINTWISE(choose(X < Y, yes, no));
       case AT_MOST: POINTWISE(choose(X <= Y, yes, no));

@@ -62,11 +62,16 @@ def substitute(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
 
 
 def is_affine(expression: Expr, unknown: Expr) -> bool:
-    """Whether an expression is affine in a Function.
+    """Whether an expression is affine in a Function."""
+    return degree_in(expression, unknown) <= 1
+
+
+def degree_in(expression: Expr, unknown: Expr) -> float:
+    """The degree of an expression as a polynomial in a Function and its derivatives, or infinity.
 
     Differentiation cannot tell: a step in the unknown has the derivative zero.
     """
-    return _degree(expression, lambda leaf: leaf is unknown, lambda degree: degree) <= 1
+    return _degree(expression, lambda leaf: leaf is unknown, lambda degree: degree)
 
 
 def polynomial_degree(expression: Expr, geometry: Geometry) -> float:

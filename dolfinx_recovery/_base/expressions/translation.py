@@ -21,8 +21,8 @@ from dolfinx_recovery._base.expressions.symbolic import whole_exponent
 
 Op = enum.IntEnum(
     "Op",
-    "NUMBER DOFS COMBINE SLOPE ADD MULTIPLY DIVIDE MINIMUM MAXIMUM LESS AT_MOST EQUAL "
-    "SELECT POWER ATAN2 ABS SQRT SIN COS EXP BESSEL_J BESSEL_Y "
+    "NUMBER DOFS COMBINE SLOPE ADD MULTIPLY DIVIDE MINIMUM MAXIMUM BELOW ABOVE LESS AT_MOST "
+    "EQUAL SELECT POWER ATAN2 ABS SQRT SIN COS EXP BESSEL_J BESSEL_Y "
     "LN TAN ACOS ASIN ATAN COSH SINH TANH ERF",
     start=0,
 )
@@ -56,8 +56,16 @@ _DIRECT = {
     classes.Tanh: Op.TANH,
     classes.Erf: Op.ERF,
 }
+_PROVEN = {classes.MinValue: Op.BELOW, classes.MaxValue: Op.ABOVE}
 _SWAPPED = {classes.GT: Op.LESS, classes.GE: Op.AT_MOST}
 _BESSEL = {classes.BesselJ: Op.BESSEL_J, classes.BesselY: Op.BESSEL_Y}
+
+
+class ProvenBound(fem.Function):
+    """A number for each cell that the other operand of a minimum or a maximum never passes.
+
+    An enclosure then narrows that operand's range, and takes it for as smooth as it is.
+    """
 
 
 class Untranslatable(Exception):
@@ -188,6 +196,8 @@ class Translation:
         if kind is classes.Power and 0 < abs(exponent := whole_exponent(node)) <= 16:
             power = self._power(scalars[0], abs(exponent))
             return power if exponent > 0 else self._apply(Op.DIVIDE, self._number(1), power)
+        if kind in _PROVEN and isinstance(node.ufl_operands[1], ProvenBound):
+            return self._apply(_PROVEN[kind], *scalars)
         if kind in _DIRECT:
             return self._apply(_DIRECT[kind], *scalars)
         if kind in _SWAPPED:

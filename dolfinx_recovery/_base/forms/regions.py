@@ -23,7 +23,6 @@ from dolfinx_recovery._base.forms.cell_map import CellMap
 from dolfinx_recovery._base.forms.terms import Integrand, Term
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
-from dolfinx_recovery._base.mesh.patches import pairs_where
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,17 +175,6 @@ def tagged_facets(halo: Halo, terms: Sequence[Term]) -> np.ndarray | None:
                 _tagged(halo, term.on_facets, term.subdomain, term.tags, np.zeros(0, dtype=int))
             ] = True
     return tagged
-
-
-def region_of(
-    cell_map: CellMap, halo: Halo, on_facets: bool, subdomain: int | None, tags: Any
-) -> Region:
-    """The owned cells, or exterior facets, that a measure takes in. It has no terms. Collective."""
-    facets = pairs_where(halo.neighbours[: halo.owned] < 0) if on_facets else None
-    with together(halo.comm):
-        inside = takes_in(halo, subdomain, tags, facets)
-    facets = None if facets is None else tuple(side.astype(np.int32) for side in facets)
-    return Region(cell_map, (), np.flatnonzero(inside).astype(np.int32), facets)
 
 
 def _tagged(

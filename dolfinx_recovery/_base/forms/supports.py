@@ -108,15 +108,10 @@ class Supports:
         """The facets and points of each component, whose dofs are the space's blocks."""
         return self._parts or [self]
 
-    def homogeneous(self) -> "Supports":
-        """The same facets and points, with the value zero."""
-        other, zero = copy.copy(self), fem.Constant(self._space.mesh, np.float64(0))
-        dofs, block = np.flatnonzero(self.constrained).astype(np.int32), len(self.components)
-        spaces = [self._space.sub(i) for i in range(len(self._parts))] or [self._space]
-        other.bcs = [
-            fem.dirichletbc(zero, dofs[dofs % block == i], space)
-            for i, space in enumerate(spaces if self.bcs else [])
-        ]
+    def with_values(self, values: fem.Function) -> "Supports":
+        """The same facets and points, with the values of a Function of the space."""
+        other, dofs = copy.copy(self), np.flatnonzero(self.constrained).astype(np.int32)
+        other.bcs = [fem.dirichletbc(values, [dofs, dofs], self._space)] if self.bcs else []
         other._seams = []
         return other
 

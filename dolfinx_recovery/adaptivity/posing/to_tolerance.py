@@ -26,9 +26,6 @@ from dolfinx_recovery.bounds import goal_estimate, guaranteed_estimate
 from dolfinx_recovery.estimate import Estimate
 
 _MOST_STEPS = 50
-INTERPOLATED_DATA = (
-    "The interval is for the boundary values that interpolate dirichlet_data, not for that itself."
-)
 
 
 @in_real_numbers
@@ -125,16 +122,12 @@ def _cutting(start: Refinement, snap: Snap | None) -> tuple[Refinement, Cutting]
 
 def _estimate(posed: Posed, options: Mapping[str, Any], reasons: tuple[str, ...]) -> Estimate:
     equation, uh, bcs, goal, data, facets = posed
+    exact = {"dirichlet_data": data, "dirichlet_facets": facets}
     if goal is None:
-        estimate = guaranteed_estimate(
-            equation, uh, bcs, dirichlet_data=data, dirichlet_facets=facets
-        )
+        estimate = guaranteed_estimate(equation, uh, bcs, **exact)
     else:
         linear = {name: value for name, value in options.items() if not name.startswith("snes_")}
-        estimate = goal_estimate(
-            equation, uh, bcs, goal=goal, petsc_options=linear, dirichlet_facets=facets
-        )
-        reasons += () if data is None else (INTERPOLATED_DATA,)
+        estimate = goal_estimate(equation, uh, bcs, goal=goal, petsc_options=linear, **exact)
     if not reasons:
         return estimate
     return dataclasses.replace(estimate, guaranteed=False, reasons=(*estimate.reasons, *reasons))

@@ -30,7 +30,7 @@ from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.patches import pairs_where
 from dolfinx_recovery._base.mesh.places import place_of
 from dolfinx_recovery.bounds.diffusion.boundary_remainder import Remainder
-from dolfinx_recovery.bounds.family import Energies
+from dolfinx_recovery.bounds.family import Energies, Extended
 
 JUMP = "dirichlet_data jumps near {}, which takes infinite energy, or cannot be shown not to."
 ROUGH = "The energy that dirichlet_data takes cannot be enclosed near {}."
@@ -117,7 +117,7 @@ class Extension:
         films = np.zeros((len(self._cells), self._given[-2].shape[1]))
         for part in self._parts:
             self._integrate(part, dofs, computed, added, ceilings, films)
-        jumps = np.zeros(form.halo.owned)
+        jumps, inside, sides = np.zeros(form.halo.owned), np.zeros(len(films)), np.zeros_like(films)
         if self._remainder is not None or self._cellwise or len(self._data) > 1:
             data = self._extended(self._data)
             jumps[self._cells] = self._jumps(data)
@@ -129,6 +129,7 @@ class Extension:
                 rest = weights * inside + np.sum(films * sides, axis=1)
                 known = (computed + added)[self._cells]
                 added[self._cells] += rest + 2 * np.sqrt(known * rest)
+        self._found = Extended(self._cells, self._element, dofs, inside, sides)
         rough = ~np.isfinite(added)
         added[rough] = 0
         for text, where in ((JUMP, jumps), (ROUGH, rough)):
@@ -137,6 +138,10 @@ class Extension:
                     computed + added, added.sum(), (text.format(place_of(form.mesh, where)),)
                 )
         return Energies(computed + added, added.sum())
+
+    def components(self) -> dict[int, Extended]:
+        """The function, as the last `energies` found it."""
+        return {0: self._found}
 
     def _extended(self, samplers: list[Sampler]) -> np.ndarray:
         """The dofs on each cell that touches a Dirichlet facet."""
