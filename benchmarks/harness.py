@@ -70,14 +70,19 @@ def count_cells(mesh: dolfinx.mesh.Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
+def seconds(call: Callable[[], object]) -> float:
+    """The time of one call, on the slowest rank."""
+    MPI.COMM_WORLD.Barrier()
+    start = time.perf_counter()
+    call()
+    return MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
+
+
 def best_times(*calls: Callable[[], object], repeats: int = 3) -> list[float]:
     """The best time of each call, after one run that compiles. The calls take turns."""
     times = np.empty((repeats + 1, len(calls)))
     for run, k in np.ndindex(times.shape):
-        MPI.COMM_WORLD.Barrier()
-        start = time.perf_counter()
-        calls[k]()
-        times[run, k] = MPI.COMM_WORLD.allreduce(time.perf_counter() - start, MPI.MAX)
+        times[run, k] = seconds(calls[k])
     return times[1:].min(axis=0).tolist()
 
 

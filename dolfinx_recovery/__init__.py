@@ -19,7 +19,8 @@ from dolfinx_recovery.bounds import (
     goal_estimate,
     guaranteed_estimate,
 )
-from dolfinx_recovery.estimate import Estimate, GoalEstimate
+from dolfinx_recovery.bounds.transient.estimator import TransientEstimator
+from dolfinx_recovery.estimate import Estimate, GoalEstimate, TransientEstimate
 from dolfinx_recovery.implicit import implicit_estimate
 from dolfinx_recovery.output import write
 from dolfinx_recovery.plates import Plate, plate_estimate, recover_deflection
@@ -44,6 +45,8 @@ __all__ = [
     "MixedDiffusion",
     "Plate",
     "Refinement",
+    "TransientEstimate",
+    "TransientEstimator",
     "adapt",
     "equilibrate",
     "goal_estimate",

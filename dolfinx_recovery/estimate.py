@@ -83,6 +83,20 @@ class GoalEstimate(Estimate):
         return f"{self.value:.12g} +/- {self.total:.2e}"
 
 
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class TransientEstimate(Estimate):
+    """An estimate of the error of all time steps so far.
+
+    Its ``parts`` are ``space``, ``time`` and ``initial``. The indicators share ``total`` among the
+    cells as they share the space part.
+
+    Attributes:
+        last: The estimate of what the last step alone has added.
+    """
+
+    last: Estimate
+
+
 def relative_to(size: float, total: float) -> float | None:
     """`Estimate.relative`, given the size of the solution."""
     return float(total / size) if 0 < size < math.inf else None

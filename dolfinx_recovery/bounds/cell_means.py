@@ -41,7 +41,10 @@ class Means:
         values: The integral of the imbalance on each owned cell and its natural facets.
         energy_scale: The energy norm of a change to each dof by its own size.
         reasons: What has been found that stands in the way of a guarantee.
+        balanced: Whether the caller has seen to it that the loads can be carried.
     """
+
+    balanced = False
 
     def __init__(
         self,
@@ -93,7 +96,8 @@ class Means:
         Args:
             absorbing: Whether reaction and Robin terms may take up a part, as in the bound.
         """
-        return self._carry(self._graph(absorbing), self._without_point_loads(), absorbing)
+        sources = self.values if self.balanced else self._without_point_loads()
+        return self._carry(self._graph(absorbing), sources, absorbing)
 
     def bound_unknown(self, sizes: np.ndarray, aim: Aim) -> np.ndarray:
         """Squares whose sum's root bounds the effect of further means, of any sign, of these sizes.

@@ -79,8 +79,13 @@ class Equilibration:
         """The coefficients, for the form's present values."""
         return self._coefficients.measure()
 
-    def run(self, for_bound: bool, cells: CellCoefficients | None = None) -> Equilibrated:
-        """Equilibrate on patches, with what `measure` gives.
+    def run(
+        self,
+        for_bound: bool,
+        cells: CellCoefficients | None = None,
+        projected: tuple[Data, Data] | None = None,
+    ) -> Equilibrated:
+        """Equilibrate on patches, with what `measure` and `Projector.project` give.
 
         ``for_bound`` turns balance into a penalty where a strong reaction or a stiff Robin term
         bounds the imbalance for less than the flux that would remove it. The result then has the
@@ -90,7 +95,7 @@ class Equilibration:
         cells = cells or self.measure()
         self._mirrored = cells.flags & Flag.MIRRORED > 0
         space = self.space  # made first, since DOLFINx needs much memory for it
-        data, assembled = self.projector.project(cells, enclosed=for_bound)
+        data, assembled = projected or self.projector.project(cells, enclosed=for_bound)
         strong = self._strong(cells) if for_bound else None
 
         leaks = shape_tensor = None

@@ -186,7 +186,8 @@ static void angle(Model *restrict out, const Model *y, const Model *x, Context *
   const mask flat = (y->low == 0) & (y->high == 0), below = (y->low < 0) & (y->high <= 0);
   const mask touches = (x->low < 0) & (y->low <= 0) & (y->high >= 0) & ~flat;
   const mask jumps = touches & (y->low < 0) & ((y->high > 0) | y->mixed);
-  const vec zero = choose(flat, y->at[0], choose(below, -splat(0), splat(0)));
+  const vec level = context->cornered ? y->at[0] : y->low;
+  const vec zero = choose(flat, level, choose(below, -splat(0), splat(0)));
   out->low = splat(M_PI), out->high = splat(-M_PI);
   for (int k = 0; k < 4; k++) { /* the corners of the box that holds (x, y), but for the origin */
     const vec up = k & 1 ? y->high : y->low, right = k & 2 ? x->high : x->low;
@@ -206,7 +207,7 @@ static void angle(Model *restrict out, const Model *y, const Model *x, Context *
     z.series[a][j] = vsqrt(term(x, a, j) * term(x, a, j) + term(y, a, j) * term(y, a, j));
   inherit(&z, x, y);
   z.broken |= touches;
-  roughen(&z, jumps, 1, context);
+  if (z.top) roughen(&z, jumps, 1, context);
   propose_cut(y, jumps, context);
   Slopes slopes;
   const vec distance = vsqrt(smallest(x) * smallest(x) + smallest(y) * smallest(y));

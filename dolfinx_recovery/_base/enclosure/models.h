@@ -219,7 +219,7 @@ static void extreme(Model *restrict out, const Model *x, const Model *y, double 
   out->low = choose(both & (splat(sign) < 0), vmax(x->low, y->low), out->low);
   out->high = choose(both & (splat(sign) > 0), vmin(x->high, y->high), out->high);
   out->broken = x->broken | y->broken;
-  roughen(out, both, 2, context);
+  if (d.top) roughen(out, both, 2, context);
   propose_cut(&d, both, context);
   settle(out, context);
 }
@@ -255,7 +255,7 @@ static void compare(Model *restrict out, const Model *x, const Model *y, int op,
   set_number(out, choose(yes, splat(1), splat(0)), context);
   out->high = choose(no, splat(0), splat(1));
   out->broken = d.broken | ~(above | below | zero);
-  roughen(out, ~yes & ~no, 1, context);
+  if (d.top) roughen(out, ~yes & ~no, 1, context); /* else it is constant, though unknown */
   propose_cut(&d, ~yes & ~no, context);
   settle(out, context);
 }

@@ -273,6 +273,42 @@ KERNEL void find_hulls(int64_t count, const int32_t *cells, const double *corner
   for (int i = 0; i < steps * HULL; i++) EACH_LANE(l) hulls[i] = fmax(hulls[i], found[i][l]);
 }
 
+/* Models whose series are in the number `clock`, as it runs from -1 to 1, at any fixed point of a
+ * whole entity. found[count][6] has the first component's range, and its series to order 4. */
+KERNEL void enclose_in_time(int64_t count, const int32_t *cells, const double *corners,
+                            int64_t steps, const int32_t *program, const double *numbers,
+                            const int64_t *fields, const double *tables, const int32_t *leaves,
+                            const int32_t *monomials, const int32_t *results, int64_t registers,
+                            int64_t room, int64_t clock, double *work, double *found) {
+  const Instruction *start = (const Instruction *)program;
+  int lengths[registers];
+  const Machine *machine = &(Machine)MACHINE;
+  Context context = {.order = 4};
+  Piece piece = {.whole = 1};
+  open_whole(&piece, corners);
+  for (int64_t first = 0; first < count; first += LANES) {
+    const Rows here = rows_from(first, count, NULL), rows = rows_from(first, count, cells);
+    for (const Instruction *step = start; step < start + steps; step++) {
+      Model *out = REGISTER(step->out);
+      const int still = step->op <= SLOPE || !(REGISTER(step->x)->top | REGISTER(step->y)->top);
+      if (still && is_cheap(step))
+        execute_cheaply(step, machine, &rows, &piece, &context);
+      else
+        execute(step, machine, &rows, &piece, &context);
+      if (step->op == COMBINE || step->op == SLOPE) out->top = 0;
+      if (step->op == NUMBER && step->parameter == clock) {
+        out->low = splat(-1), out->high = splat(1), out->moving = ~(mask){0}, out->top = 1;
+        EACH_AXIS out->series[a][0] = splat(1), out->series[a][1] = splat(a == 0);
+      }
+      lengths[step->out] = step->length;
+    }
+    const Model *x = REGISTER(results[0]);
+    vec row[6] = {x->low, x->high};
+    for (int j = 1; j <= context.order; j++) row[1 + j] = term(x, 0, j);
+    store(found, row, 6, &here);
+  }
+}
+
 /* For pieces with corners[count][CORNERS][DIM], or for whole entities with the one set of corners
  * if `whole`, find bounds[count][components][2 + wanted]: the range, and the distance from the
  * polynomials of each of `degrees`. Unless it is null, find notes[count][2 * CORNERS + 3] too: the

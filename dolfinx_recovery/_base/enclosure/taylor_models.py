@@ -97,6 +97,7 @@ class Enclosure:
         except (Untranslatable, RecursionError):
             translation, self.known = Translation(mesh, ufl.zero(*expression.ufl_shape)), False
         self.results, self._program = translation.results, Program(translation)
+        self._numbers = translation.numbers
         self._tables: dict[tuple[int, int], dict[str, Any]] = {}
         program = self._tables_for(0, 2)["program"]
         self.switches = bool((np.isin(program[:, 0], _SWITCHES) & (program[:, 2] > 1)).any())
@@ -143,6 +144,27 @@ class Enclosure:
         )
         cell, hulls = np.zeros(1, dtype=np.int32), reduce(comm, hulls, MPI.MAX)
         return self._enclose(arguments, cell, None, degrees, False, None, hulls)
+
+    def in_time(self, clock: fem.Constant) -> np.ndarray:
+        """For each whole entity, bounds that hold while a Constant runs from -1 to 1.
+
+        They are the least and the greatest value of a scalar, and the sizes of its first four
+        derivatives by that Constant, each over the factorial of its order.
+        """
+        self.update()
+        found = np.empty((len(self.entities.cells), 6))
+        for at, arguments in self._by_side(np.arange(len(found)), 2):
+            part = np.empty((len(at), 6))
+            self._kernels.enclose_in_time(
+                **self._room_for(arguments, "components"),
+                count=len(at),
+                cells=self.entities.cells[at].astype(np.int32, copy=False),
+                corners=self.shape.corners - self.shape.centre,
+                clock=self._numbers.get((clock, ()), -1),
+                found=part,
+            )
+            found[at] = part if self.known else [-np.inf, *[np.inf] * 5]
+        return found
 
     def on_pieces(self, pieces: Pieces, degrees: Sequence[int]) -> Models:
         """The models on some pieces."""

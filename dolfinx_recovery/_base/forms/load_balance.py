@@ -81,14 +81,26 @@ class Balance:
 
     def _find_unbalanced(self) -> np.ndarray:
         """Whether each floating piece's loads provably do not add up to zero."""
-        form = self._form
-        net, tolerance = np.zeros((2, form.halo.owned))
+        net, sizes, doubt = map(self._pieces.sum, NetLoads(self._form).on_cells())
+        return np.abs(net) > _BALANCED * sizes + doubt
+
+
+class NetLoads:
+    """The integrals of a form's loads. Making one, and `on_cells`, is collective."""
+
+    def __init__(self, form: WeakForm) -> None:
+        self._form, self._parts = form, []
         for region in (*form.cell_regions, *form.facet_regions):
-            if is_zero(load := region.integrand.load):
-                continue
-            cells = np.arange(len(net)) if region.facets is None else region.facets[0]
-            part = Part(region, load, load_rule(form, region, form.degree))
-            projections = Projections(form, [part], 0, (len(cells), 1))
+            if not is_zero(load := region.integrand.load):
+                cells = np.arange(form.halo.owned) if region.facets is None else region.facets[0]
+                part = Part(region, load, load_rule(form, region, form.degree))
+                self._parts.append((region, cells, Projections(form, [part], 0, (len(cells), 1))))
+
+    def on_cells(self) -> np.ndarray:
+        """On each owned cell with its facets: the net load, its size, and its error's bound."""
+        form = self._form
+        net, sizes, doubt = found = np.zeros((3, form.halo.owned))
+        for region, cells, projections in self._parts:
             loads, root = projections.project(), math.sqrt(basix.cell.volume(region.cell_type))
             if loads.missed is not None:
                 finite = loads.bounded()[0]
@@ -96,9 +108,9 @@ class Balance:
                 size = total(
                     form.comm, root * np.abs(finite.modes[:, 0]) + 1e-3 * finite.missed.means
                 )
-                loads = projections.refine(loads, Aim(size, _TIGHT))
-            sizes = root * np.sqrt(loads.modes[:, 0] ** 2 + loads.remainders)
+                if not total(form.comm, loads.missed.means) <= _TIGHT * size:
+                    loads = projections.refine(loads, Aim(size, _TIGHT))
             np.add.at(net, cells, root * loads.modes[:, 0])
-            np.add.at(tolerance, cells, _BALANCED * sizes)
-            np.add.at(tolerance, cells, 0 if loads.missed is None else loads.missed.means)
-        return np.abs(self._pieces.sum(net)) > self._pieces.sum(tolerance)
+            np.add.at(sizes, cells, root * np.sqrt(loads.modes[:, 0] ** 2 + loads.remainders))
+            np.add.at(doubt, cells, 0 if loads.missed is None else loads.missed.means)
+        return found

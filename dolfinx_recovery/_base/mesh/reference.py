@@ -103,3 +103,10 @@ def facet_normals(cell: CellType) -> np.ndarray:
     scales = basix.cell.facet_jacobians(cell)
     sizes = np.sqrt(np.linalg.det(scales.transpose(0, 2, 1) @ scales))
     return np.ascontiguousarray(basix.cell.facet_outward_normals(cell) * sizes[:, None])
+
+
+def trace_constant(cell: CellType) -> float:
+    """The square of ``T`` over ``rho`` in step 3 of docs/proof.md."""
+    ways = len(basix.topology(cell)) - 1 if is_simplex(cell) else 1
+    ratio = basix.cell.volume(facet_type(cell)) / basix.cell.volume(cell)
+    return ratio / np.pi * (1 / np.pi + 2 / ways)

@@ -1,0 +1,191 @@
+"""The bound on one step, for the user's equation with a time derivative added."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.expressions.symbolic import Expr, is_affine, terminals
+from dolfinx_recovery._base.forms.validation import sides_of
+from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.functions import cell_space, real_function
+from dolfinx_recovery.bounds.transient.bubbles import SHAPES, SLOPES, SQUARES, Corrector
+from dolfinx_recovery.bounds.transient.capacity import Capacity
+from dolfinx_recovery.bounds.transient.instant import InstantBound
+from dolfinx_recovery.bounds.transient.levels import PHASES, WEIGHTS, Copies, Level, Span, values_of
+from dolfinx_recovery.bounds.transient.remainder import CUBIC, Remainder
+
+CHANGING = "The {} changes in time."
+
+
+@dataclass(frozen=True)
+class StepBounds:
+    """What a step adds: integrals over it.
+
+    Attributes:
+        space: Each owned cell's share of the square that is due to the mesh.
+        time: The square that is due to the step.
+        ripple: The square of `Rest.ripple`.
+        bubbles: The squared energy norm of the correction to the parabola.
+        drift: `Instant.drift`, with its sign.
+        linear: What it adds to the bound itself, and not to its square.
+        gap: The squared energy norm of what ``uh`` misses of its boundary values.
+        size: The square of the solution's size.
+        order: That of the scheme, as far as the residual shows it: 1 or 2.
+        stray: The reason, if the residual looks like that of another problem.
+    """
+
+    length: float
+    space: np.ndarray
+    time: float
+    ripple: float
+    bubbles: float
+    drift: np.ndarray | float
+    linear: float
+    gap: float
+    size: float
+    order: int
+    reasons: tuple[str, ...]
+    stray: tuple[str, ...]
+
+
+class StepBound:
+    """Works on copies of the user's objects. All is collective.
+
+    Attributes:
+        form: The steady equation, with the capacity times the rate of change among its loads.
+    """
+
+    def __init__(
+        self,
+        equation: ufl.equation.Equation,
+        uh: fem.Function,
+        steady: WeakForm,
+        time: fem.Constant,
+        capacity: Expr,
+    ) -> None:
+        space, sides = uh.function_space, sides_of(equation)
+        forms = [form for form, _ in sides]
+        roots = [capacity, *(i.integrand() for form in forms for i in form.integrals())]
+        leaves = [leaf for root in roots for leaf in terminals(root)]
+        sources = [leaf for leaf in leaves if isinstance(leaf, fem.Function | fem.Constant)]
+        self.copies = copies = Copies(space.mesh.comm, [uh, time, *sources])
+        self._clock, capacity = copies.of[time], ufl.replace(capacity, copies.of)
+        self._rate, drift = real_function(space, "rate"), real_function(cell_space(space.mesh), "d")
+        self._orientation = fem.Constant(space.mesh, np.float64(1))
+        storage = self._orientation * capacity * (self._rate + drift) * forms[0].arguments()[0]
+        # With a rule of its own, so that the user's terms keep theirs.
+        degree = estimate_total_polynomial_degree(storage) + 2 * (not steady.geometry.affine)
+        storage = storage * ufl.dx(domain=space.mesh, degree=degree)
+        signed = [sign * ufl.replace(form, copies.of) for form, sign in sides]
+        equation = ufl.equation.Equation(signed[0], -sum(signed[1:], storage))
+        self.form = form = WeakForm(equation, copies.of[uh], steady.supports)
+        form.solution.x.array[:] = uh.x.array
+
+        self.capacity = Capacity(form, capacity)
+        self.capacity.measure()
+        self._bound = InstantBound(form, self._rate, drift, self.capacity)
+        self._prepare()
+        self._remainder = Remainder(form, self._clock, [form.solution, self._rate, drift])
+        self._steady = True
+
+    def on(self, span: Span) -> StepBounds:
+        """The bounds for a step."""
+        form, bound, comm = self.form, self._bound, self.form.comm
+        solutions, reasons = [level.solution for level in span.levels], self._unsteady(span)
+        self._steady &= not (reasons or form.reasons)
+        if not self._steady:
+            for phase in 1.0, 0.0:
+                self._set(span, phase, solutions)
+                self.capacity.measure()
+            self._prepare()
+        found, stray = [], tuple[str, ...]()
+        for phase in PHASES:
+            self._set(span, phase, solutions)
+            found.append(bound.represent())
+            if phase == 0:
+                stray = bound.family.stray_load(bound.cells, -found[-1].load)
+        loads, answers = np.swapaxes([each[:2] for each in found], 0, 1)
+        correction = self._corrector.correct(span.length, loads, answers)
+        instants, energies = [], np.zeros(2)
+        for i, phase in enumerate(PHASES):
+            self._set(span, phase, solutions)
+            represented, change = found.pop(0)._replace(answer=correction.answers[i]), None
+            if (bubbles := correction.bubbles) is not None:
+                change = SHAPES[:, i] @ bubbles, 2 / span.length * SLOPES[:, i] @ bubbles
+            instants.append(bound.evaluate(represented, correction.squares[i], change))
+            if phase == 0:
+                size = bound.family.solution_size()
+        if correction.bubbles is not None:
+            energies[:] = [*map(bound.energy, correction.bubbles)]
+        rest = self._remainder.on(span, self.capacity.least, bound.cells.reach)
+
+        space = sum(w * each.space for w, each in zip(WEIGHTS, instants, strict=True))
+        drift = sum(w * each.drift for w, each in zip(WEIGHTS, instants, strict=True))
+        time, doubt = WEIGHTS @ [(each.time, each.doubt**2) for each in instants]
+        time += (CUBIC * (rest.ripple + math.sqrt(energies[1]))) ** 2
+        time += rest.on_slopes * (rest.on_slopes + 2 * math.sqrt(total(comm, space) + time))
+        return StepBounds(
+            length=span.length,
+            space=span.length * space,
+            time=span.length * time,
+            ripple=span.length * rest.ripple**2,
+            bubbles=span.length * SQUARES @ energies,
+            drift=span.length * drift,
+            linear=span.length * (math.sqrt(doubt) + rest.on_values),
+            gap=span.length * self._gap_energy(span),
+            size=span.length * size**2,
+            order=correction.order,
+            reasons=(*reasons, *(r for each in instants for r in each.reasons), *rest.reasons),
+            stray=stray,
+        )
+
+    def gap_norm(self, level: Level) -> float:
+        """The capacity's norm of what ``uh`` misses of its boundary values."""
+        if level.gap is None:
+            return 0.0
+        self._rate.x.array[:] = level.gap
+        return self.capacity.norm(self._rate)[0]
+
+    def _set(self, span: Span, phase: float, solutions: list[np.ndarray]) -> None:
+        span.set_copies(phase)
+        self.form.solution.x.array[:] = span.at(phase, solutions)
+        values_of(self._rate)[:] = span.slope(phase, solutions)
+
+    def _unsteady(self, span: Span) -> tuple[str, ...]:
+        """The proof needs a norm that stays, and a flux that is a parabola in time."""
+        found, changing = {"capacity": [self.capacity.expression]}, set(span.changing)
+        for term in self.form.terms:
+            integrand = term.integrand
+            found.setdefault("diffusion coefficient", []).append(integrand.diffusion)
+            name = "Robin coefficient" if term.on_facets else "reaction coefficient"
+            found.setdefault(name, []).append(integrand.reaction)
+            moving = list(changing.intersection(terminals(integrand.flux)))
+            if len(moving) > 1 or not all(is_affine(integrand.flux, x) for x in moving):
+                found.setdefault("term that multiplies grad(v)", []).append(integrand.flux)
+        return tuple(
+            CHANGING.format(name)
+            for name, parts in found.items()
+            if any(not changing.isdisjoint(terminals(part)) for part in parts)
+        )[:1]
+
+    def _gap_energy(self, span: Span) -> float:
+        if all(level.gap is None for level in span.levels):
+            return 0.0
+        gaps = [0 * level.solution if level.gap is None else level.gap for level in span.levels]
+        return float(WEIGHTS @ [self._bound.energy(span.at(phase, gaps)) for phase in PHASES])
+
+    def _prepare(self) -> None:
+        """Take the present values of the coefficients."""
+        form = self.form
+        whole = form.as_written()
+        stiffness, mass = (
+            expand_derivatives(ufl.derivative(whole, x)) for x in (form.solution, self._rate)
+        )
+        self._bound.prepare(stiffness)
+        self._orientation.value = form.sign.value  # the user may have written the negative
+        self._corrector = Corrector(form, stiffness, mass)
