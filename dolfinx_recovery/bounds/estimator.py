@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from dolfinx_recovery._base.collective import anywhere, together, warn
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
+from dolfinx_recovery._base.schemes.reading import read_form
+from dolfinx_recovery._base.schemes.submeshes import ParentData
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.upper_bound import Bound
 from dolfinx_recovery.estimate import Estimate, relative_to
@@ -24,7 +26,7 @@ from dolfinx_recovery.estimate import Estimate, relative_to
 @in_real_numbers
 def guaranteed_estimate(
     equation: ufl.equation.Equation,
-    uh: fem.Function,
+    uh: fem.Function | Sequence[fem.Function],
     bcs: Iterable[fem.DirichletBC] = (),
     *,
     space: str = "RT",
@@ -32,18 +34,21 @@ def guaranteed_estimate(
     dirichlet_data: Any = None,
     dirichlet_facets: npt.ArrayLike | None = None,
     lower: bool = False,
+    entity_maps: Any = None,
 ) -> Estimate:
     """Bound the energy error of a solution of ``-div(a grad u) + c u = f``, or of elasticity.
 
-    The coefficients, loads and natural boundary conditions are read from the forms. The bound
+    The coefficients, loads and natural boundary conditions are read from the forms, which may be
+    those of a DG, Nitsche or mixed method, and may have convection. The bound
     holds for any ``uh`` that meets ``bcs``, so it includes the error of an inexact solve. Where it
     cannot be proven, as for a nonlinear equation, or where ``uh`` plainly solves another problem,
     the result has ``guaranteed=False`` and says why.
 
     Args:
         equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
-        uh: The solution: a scalar Lagrange function of degree ``k`` from 1 to 4, or a displacement
-            of degree 1 to 3.
+        uh: The solution: a scalar Lagrange or DG function of degree ``k`` from 1 to 4, a
+            Crouzeix-Raviart function, a displacement of degree 1 to 3, or a mixed solution: the
+            Function on the mixed space, or the pair of the flux and ``u``.
         bcs: Its Dirichlet conditions.
         space: The flux's space: ``"RT"`` for ``("RT", k + 1)``, which is the sharpest, or
             ``"BDM"`` for Kim's flux in ``("BDM", k)``. Leave it as it is for a displacement.
@@ -54,6 +59,8 @@ def guaranteed_estimate(
         dirichlet_facets: All Dirichlet facets. Without it, they are read from the dofs of ``bcs``.
             For degree 1 that can leave a doubt, which makes the bound less sharp.
         lower: Whether to find a lower bound too.
+        entity_maps: As for `dolfinx.fem.form`, if ``uh`` is on a submesh and the forms have
+            Functions or measures of its parent.
 
     Returns:
         The bound, with its indicators, its parts and the equilibrated flux.
@@ -62,25 +69,28 @@ def guaranteed_estimate(
         TypeError: If an argument is the wrong kind of object.
         ValueError: If ``uh`` breaks ``bcs``, data is NaN, a cell is flat, Neumann data is
             unbalanced, or the arguments belong to different meshes.
-        NotImplementedError: For other systems, DG or Nitsche terms, complex values or float32.
+        NotImplementedError: For other systems, terms on facets that cannot be shown to be
+            consistent, complex values or float32.
 
     Note:
         Collective. The result is the same on any number of ranks, to rounding.
     """
-    form = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
-    bound = Bound(form, *_checked(form, space, iterations, dirichlet_data, lower))
+    parent = ParentData(uh, entity_maps)
+    form = read_form(parent.of(equation), uh, bcs, dirichlet_facets)
+    bound = Bound(form, *_checked(form, space, iterations, parent.of(dirichlet_data), lower))
     return _estimate(bound, functools.partial(cell_space, form.mesh))
 
 
 @in_real_numbers
 def equilibrate(
     equation: ufl.equation.Equation,
-    uh: fem.Function,
+    uh: fem.Function | Sequence[fem.Function],
     bcs: Iterable[fem.DirichletBC] = (),
     *,
     space: str = "RT",
     iterations: int | None = None,
     dirichlet_facets: npt.ArrayLike | None = None,
+    entity_maps: Any = None,
 ) -> fem.Function:
     """Make a flux near ``a grad(uh)`` that is continuous in its normal part and balances the load.
 
@@ -90,13 +100,13 @@ def equilibrate(
 
     Returns:
         The flux. Its space is the discontinuous variant if the normal flux jumps, which it does
-        across interior Dirichlet facets. For a displacement, it is the projection of a symmetric,
-        balanced stress to ``("DG", k, (d, d))``.
+        across interior facets that are held or loaded. For a displacement, it is the projection of
+        a symmetric, balanced stress to ``("DG", k, (d, d))``.
 
     Note:
         Collective.
     """
-    form = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
+    form = read_form(ParentData(uh, entity_maps).of(equation), uh, bcs, dirichlet_facets)
     _checked(form, space, iterations)
     form.update()
     bound = Bound(form, space, iterations)
@@ -118,7 +128,7 @@ class GuaranteedEstimator:
     def __init__(
         self,
         equation: ufl.equation.Equation,
-        uh: fem.Function,
+        uh: fem.Function | Sequence[fem.Function],
         bcs: Iterable[fem.DirichletBC] = (),
         *,
         space: str = "RT",
@@ -126,17 +136,20 @@ class GuaranteedEstimator:
         dirichlet_data: Any = None,
         dirichlet_facets: npt.ArrayLike | None = None,
         lower: bool = False,
+        entity_maps: Any = None,
     ) -> None:
-        form = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
-        self._options = _checked(form, space, iterations, dirichlet_data, lower)
-        arguments = equation, uh, form.supports.bcs, dirichlet_facets
-        self._read = functools.partial(WeakForm, *arguments, vectors=True)
+        self._parent = parent = ParentData(uh, entity_maps)
+        bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
+        self._read = functools.partial(read_form, parent.of(equation), uh, bcs, dirichlet_facets)
+        form = self._read()
+        self._options = _checked(form, space, iterations, parent.of(dirichlet_data), lower)
         self._bound, self._nodes = Bound(form, *self._options), _digest(form.mesh)
         self._cell_space = functools.cache(functools.partial(cell_space, form.mesh))
 
     def estimate(self) -> Estimate:
         """The estimate for the present values of ``uh``, Functions, Constants and mesh nodes."""
         mesh = self._bound.form.mesh
+        self._parent.update()
         if anywhere(mesh.comm, (nodes := _digest(mesh)) != self._nodes):
             self._bound, self._nodes = Bound(self._read(), *self._options), nodes
         return _estimate(self._bound, self._cell_space)

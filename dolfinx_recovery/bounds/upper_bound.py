@@ -50,11 +50,13 @@ class Bound:
         dirichlet_data: Expr | None = None,
         lower: bool = False,
     ) -> None:
-        self.form, self.family = form, family_of(form, space, iterations)
+        self.form, self.family = form, family_of(form, space, iterations, dirichlet_data)
         self._extension = None
-        if dirichlet_data is not None:
+        if dirichlet_data is not None and form.standard:
             self._extension = self.family.extension(dirichlet_data - form.solution)
-        self._lower = LowerBound(form) if lower and not form.reasons else None
+        # With convection the residual's norm exceeds the error, and a mixed method's is next to 0.
+        lower = lower and not (form.reasons or form.convective or form.mixed)
+        self._lower = LowerBound(form) if lower else None
 
     def evaluate(self) -> Bounds:
         """The bounds for the form's present values."""
@@ -68,7 +70,7 @@ class Bound:
         whole, values, slack = reduce(
             comm, [squares.sum(), dirichlet.squares.sum(), dirichlet.slack]
         )
-        parts = residual.parts | {"dirichlet": values}
+        parts = residual.parts | {"dirichlet": residual.parts.get("dirichlet", 0.0) + values}
         parts["quadrature"] = parts.pop("quadrature") + slack
         upper, lower, scale = math.sqrt(whole), None, residual.energy_scale
         if self._lower is not None and not reasons:
@@ -98,7 +100,7 @@ class Bound:
     def _dirichlet_energies(self, aim: Aim) -> Energies:
         if self._extension is not None:
             return self._extension.energies(aim)
-        if self.form.boundary_gap is None:
+        if self.form.boundary_gap is None or not self.form.standard:
             return Energies(np.zeros(1))
         gap, extension = self._gap_extension
         gap.x.array[self.form.supports.constrained] = self.form.boundary_gap

@@ -41,6 +41,7 @@ class MixedDiffusion:
             boundary, with no facet twice.
 
     Attributes:
+        equation: ``a == L``, as `guaranteed_estimate` takes it with the pair that `solve` returns.
         bcs: The conditions on the flux. Those on ``u`` are natural in this form.
 
     Note:
@@ -98,6 +99,11 @@ class MixedDiffusion:
             self._linear += ufl.inner(value * n, q) * ds
         self._normal_flux = _NormalFlux(space, np.setdiff1d(boundary_facets(mesh), fixed), boundary)
         self.bcs = [self._normal_flux.bc]
+        # These terms vanish where the conditions are met, and show a bound the exact data.
+        a, L = self._bilinear, self._linear
+        for ds, _, value in boundary.neumann:
+            a, L = a - ufl.inner(ufl.dot(flux, n), v) * ds, L - ufl.inner(value, v) * ds
+        self.equation = a == L
 
     def solve(
         self, petsc_options: Mapping[str, Any] | None = None

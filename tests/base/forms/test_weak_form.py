@@ -208,8 +208,8 @@ def test_forgotten_conditions_are_warned_of():
 @pytest.mark.parametrize(
     ("extra", "reason"),
     [
-        (lambda s: s.u.dx(0) * s.v * dx, "convection"),
-        (lambda s: s.u * s.v.dx(0) * dx, "convection"),
+        (lambda s: -s.u.dx(0) * s.v * dx, "convection"),
+        (lambda s: s.x[0] * s.u * s.v.dx(0) * dx, "convection"),
         (lambda s: -s.u * s.v * dx, "reaction coefficient is negative"),
         (lambda s: (s.x[0] - 0.01) * s.u * s.v * dx, "reaction coefficient is negative"),
         (lambda s: -0.1 * s.u * s.v * ds, "Robin coefficient is negative"),

@@ -1,0 +1,1 @@
+"""Read the problem behind a scheme: facet terms, convection, mixed forms and submeshes."""
