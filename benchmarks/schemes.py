@@ -24,7 +24,7 @@ DIRECT["mat_mumps_icntl_14"] = "200"
 
 
 def solution(mesh: dolfinx.mesh.Mesh) -> tuple[ufl.core.expr.Expr, float]:
-    """sin 2πx sin πy, times sin πz in 3D, and its eigenvalue."""
+    """The product sin 2πx sin πy, times sin πz in 3D, and its eigenvalue."""
     x = ufl.SpatialCoordinate(mesh)
     waves = np.pi * np.array([2, 1, 1][: len(x)])
     return ufl.product([ufl.sin(k * y) for k, y in zip(waves, x, strict=True)]), waves @ waves

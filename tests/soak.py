@@ -16,6 +16,8 @@ FAMILIES = {
     "random_rough": 3,
     "random_goals": 1,
     "random_bodies": 2,
+    "random_schemes": 1.5,
+    "random_transient": 0.3,
 }
 
 

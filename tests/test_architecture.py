@@ -10,18 +10,20 @@ import dolfinx_recovery
 from support import launch
 
 PACKAGE = Path(dolfinx_recovery.__file__).parent
+# What each part may import. A sub-package that is not listed has the rights of its package.
 BELOW = {
-    "_base": set(),
-    "estimate": set(),
-    "problems": {"_base"},
-    "equilibration": {"_base"},
-    "bounds": {"_base", "equilibration", "estimate"},
-    "recovery": {"_base", "estimate"},
-    "adaptivity": {"_base", "bounds", "estimate"},
-    "implicit": {"_base", "estimate", "recovery"},
-    "plates": {"_base", "estimate", "problems", "recovery"},
-    "plot": {"_base", "adaptivity"},
-    "output": {"_base", "adaptivity", "estimate"},
+    "_base": "",
+    "estimate": "",
+    "problems": "_base",
+    "equilibration": "_base",
+    "dual_weighted": "_base estimate",
+    "bounds": "_base dual_weighted equilibration estimate",
+    "recovery": "_base estimate",
+    "adaptivity": "_base bounds estimate recovery",
+    "implicit": "_base estimate recovery",
+    "plates": "_base estimate problems recovery",
+    "plot": "_base adaptivity",
+    "output": "_base adaptivity estimate",
 }
 BOUND = "equation, uh, bcs=(), *, space='RT', iterations=None"
 SIGNATURES = {

@@ -160,6 +160,8 @@ class SchemeForm(WeakForm):
     def _strong_supports(self, bcs: Any, facets: Any) -> tuple[Supports, np.ndarray]:
         """The conditions on `space`, and the facets that those on a broken space hold."""
         space, held = self._uh.function_space, np.zeros_like(self.halo.neighbours, dtype=bool)
+        if isinstance(bcs, Supports):
+            return bcs, held[: self.halo.owned]
         with together(self.comm):
             self._bcs = as_list(bcs, space)
             if self._bcs and space.ufl_element().discontinuous:

@@ -15,7 +15,6 @@ from dolfinx_recovery._base.checks import check_function
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.expressions.symbolic import terminals
 from dolfinx_recovery._base.forms.terms import subdomains_of, tags_of
-from dolfinx_recovery._base.functions import real_function
 
 
 class ParentData:
@@ -100,10 +99,11 @@ class ParentData:
 
     def _copy_function(self, function: fem.Function) -> fem.Function:
         with together(self._mesh.comm):
-            check_function(function, f"the coefficient {function}")
+            check_function(function, f"the coefficient {function}", allow_complex=True)
         space, element = function.function_space, function.ufl_element()
         cells = self._cells_in(compat.unwrapped(space.mesh), f"the coefficient {function}")
-        copy = real_function(fem.functionspace(self._mesh, element), function.name)
+        scalar = function.x.array.dtype
+        copy = fem.Function(fem.functionspace(self._mesh, element), None, function.name, scalar)
         fresh = function.copy()
 
         def update() -> None:

@@ -81,20 +81,42 @@ def configure(stack: ExitStack, solver: Any, options: Mapping[str, Any]) -> None
     solver.setFromOptions()
 
 
+def needs_shifts(options: Mapping[str, Any]) -> bool:
+    """Whether options name a direct solver that a zero on the diagonal stops."""
+    package = options.get("pc_factor_mat_solver_type")
+    return _is_direct(options) and package in (None, "petsc", "superlu_dist")
+
+
+def with_shifts(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options for such a solver once those zeros are shifted.
+
+    A quasi-definite matrix needs no pivoting (Vanderbei 1995), and GMRES makes up for the change.
+    """
+    return {**options, "ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 100}
+
+
+def _is_direct(options: Mapping[str, Any]) -> bool:
+    return options.get("ksp_type") == "preonly" and options.get("pc_type") in _FACTORS
+
+
 def to_petsc(entries: la.MatrixCSR, values: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
     """A square matrix with the pattern of one of DOLFINx's own, and these values."""
-    rows, columns, block = (
-        entries.index_map(0).size_local,
-        entries.index_map(1),
-        entries.block_size[0],
-    )
+    return to_blocks(entries, values, comm).convert("aij")
+
+
+def to_blocks(
+    entries: la.MatrixCSR, values: np.ndarray, comm: MPI.Comm, width: int = 1
+) -> PETSc.Mat:
+    """The same in PETSc's format for blocks. Each entry may be a block of some ``width``."""
+    rows, columns = entries.index_map(0).size_local, entries.index_map(1)
+    block = entries.block_size[0] * width
     offsets = entries.indptr[: rows + 1].astype(PETSc.IntType)
     numbers = columns.local_to_global(entries.indices[: offsets[-1]]).astype(PETSc.IntType)
     values = np.asarray(values[: len(numbers) * block**2], dtype=PETSc.ScalarType)
     sizes, arrays = ((rows * block, None),) * 2, (offsets, numbers, values)
     if block == 1:
         return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
-    return PETSc.Mat().createBAIJ(sizes, block, csr=arrays, comm=comm).convert("aij")
+    return PETSc.Mat().createBAIJ(sizes, block, csr=arrays, comm=comm)
 
 
 def suggest_rigid_motions(matrix: PETSc.Mat, space: fem.FunctionSpace) -> None:
@@ -266,13 +288,10 @@ class _System:
     ) -> Callable[[np.ndarray], np.ndarray]:
         """A function that finds some solution for a balanced load."""
         null, shifts = self.null_space, np.zeros(len(self.load))
-        direct = options.get("ksp_type") == "preonly" and options.get("pc_type") in _FACTORS
-        pivots = options.get("pc_factor_mat_solver_type") not in (None, "petsc", "superlu_dist")
-        if refined := direct and not pivots and anywhere(self._comm, self._multipliers):
-            # A quasi-definite matrix needs no pivoting (Vanderbei 1995). GMRES makes up for the
-            # change, and further rounds for the digits that its factors lose.
-            shifts += 1e-9 * self._multipliers
-            options = {**options, "ksp_type": "gmres", "ksp_rtol": 1e-6, "ksp_max_it": 100}
+        direct = _is_direct(options)
+        if refined := needs_shifts(options) and anywhere(self._comm, self._multipliers):
+            # Further rounds make up for the digits that the factors lose.
+            shifts, options = 1e-9 * self._multipliers, with_shifts(options)
         if null:  # a spring that holds a piece carries nothing, since the loads balance
             shifts += null.pins(self._stiffness)
         nearby = None

@@ -1,5 +1,6 @@
-"""Nonlinear solves by PETSc's SNES, on forms that DOLFINx assembles in real numbers."""
+"""Nonlinear solves: by PETSc's SNES in real numbers, and by damped steps in complex ones."""
 
+import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.forms.derivatives import derivatives
 from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery._base.solvers.assembled import (
     LinearSolverError,
@@ -18,6 +21,7 @@ from dolfinx_recovery._base.solvers.assembled import (
     suggest_rigid_motions,
     to_petsc,
 )
+from dolfinx_recovery._base.solvers.tangent import Tangent, assembled
 
 _NEWTON = {"snes_type": "newtonls", "snes_rtol": 1e-12, "snes_stol": 1e-10, "snes_max_it": 50}
 
@@ -80,3 +84,64 @@ def solve_nonlinear(
     for bc in bcs:
         bc.set(values)
     uh.x.scatter_forward()
+
+
+def solve_by_tangents(
+    sides: Sequence[ufl.Form],
+    uh: fem.Function,
+    bcs: Sequence[fem.DirichletBC],
+    options: Mapping[str, Any] | None = None,
+) -> None:
+    """Make the sum of some forms zero, in place, where a SNES cannot. Collective.
+
+    They may be complex on a real build, and need not be holomorphic. A level that nothing holds
+    keeps its mean. Of a SNES's options, ``snes_max_it`` and ``snes_stol`` count.
+
+    Raises:
+        RuntimeError: If the iteration does not converge.
+    """
+    space, comm, scalar = uh.function_space, uh.function_space.mesh.comm, uh.x.array.dtype.type
+    settings: dict[str, Any] = {**_NEWTON, **(options or {})}
+    linear_options = {k: v for k, v in settings.items() if not k.startswith("snes_")}
+    changes = derivatives(sum(side for side in sides if uh in side.coefficients()), uh)
+    residual, jacobian = ([compile_form(f, scalar) for f in forms] for forms in (sides, changes))
+    x = uh.x.array[: space.dofmap.index_map.size_local * space.dofmap.index_map_bs]
+    values = np.full_like(uh.x.array, np.nan)
+    for bc in bcs:
+        bc.set(values)
+    held = ~np.isnan(values[: len(x)])
+
+    def norm(vector: np.ndarray) -> float:
+        return math.sqrt(total(comm, np.abs(vector) ** 2))
+
+    def residual_at(place: np.ndarray) -> np.ndarray:
+        x[:] = place
+        uh.x.scatter_forward()
+        return assembled(residual)
+
+    load = residual_at(x)
+    for _ in range(int(settings["snes_max_it"])):
+        with ExitStack() as stack:
+            tangent, start = Tangent(stack, space, jacobian, held, linear_options), x.copy()
+            gap = np.where(held, values[: len(x)] - x, 0)
+            step = gap - tangent.solve(load + tangent.times(gap))
+            # Deuflhard's test: the next step, with this matrix, must be the shorter one.
+            for share in 0.5 ** np.arange(12):
+                load = residual_at(start + share * step)
+                if uh not in changes[0].coefficients():
+                    return
+                if not math.isfinite(norm(load)):
+                    continue
+                rest = (1 - share) * gap
+                rest -= tangent.solve(load + tangent.times(rest))
+                if norm(rest) <= float(settings["snes_stol"]) * norm(x):
+                    residual_at(x + rest)
+                    return
+                if norm(rest) < (1 - share / 4) * norm(step):
+                    break
+            else:
+                break
+    raise RuntimeError(
+        "Newton's method failed: start from a better uh, check that the problem has one solution, "
+        "or pass other petsc_options."
+    )

@@ -12,6 +12,7 @@ from dolfinx import fem, la
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from dolfinx_recovery._base.collective import reduce
+from dolfinx_recovery._base.fields import fields_of
 from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.halo import Halo
@@ -27,22 +28,30 @@ _ROUNDING = 2e-14
 class NullSpace:
     """The test functions that no trial function does work on. All is collective.
 
-    They are sought among the constants of a scalar space or of a mixed space's last part, and the
-    rigid motions of a vector space. Vectors hold the owned dofs, and several are columns.
+    They are sought among the constants of a scalar space or of a mixed space's scalar parts, and
+    the rigid motions of a vector space. Vectors hold the owned dofs, and several are columns.
 
     Args:
         space: The space of test and trial functions.
         transposed: Multiplies a vector by the transposed matrix.
         sizes: The same, with the absolute values of the entries.
+        plain: Multiplies by the matrix. With it, trial functions are tried if no test one is free.
 
     Attributes:
         modes: On each piece, the columns that are not zero there are a basis. If nothing is
             free there is no column, and the object is false.
+        of_tests: Whether the modes were found as test functions.
     """
 
-    def __init__(self, space: fem.FunctionSpace, transposed: Product, sizes: Product) -> None:
+    def __init__(
+        self,
+        space: fem.FunctionSpace,
+        transposed: Product,
+        sizes: Product,
+        plain: Product | None = None,
+    ) -> None:
         self._space, self._comm = space, space.mesh.comm
-        self.modes = motions_of(space)
+        self.modes, self.of_tests = motions_of(space), True
         if not self:
             return
         self._halo = Halo(space.mesh)
@@ -50,14 +59,20 @@ class NullSpace:
         self._label_pieces()
         self._orthonormalise()
 
-        work = np.column_stack([transposed(mode) for mode in self.modes.T])
         # An entry that should be zero holds the rounding of the others in its cell.
         scale = self._largest_nearby(sizes(np.abs(self.modes).sum(axis=1)))
+        free = self._without_work(transposed, scale)
+        if not free.shape[1] and plain is not None:
+            free, self.of_tests = self._without_work(plain, scale), False
+        self.modes = free
+
+    def _without_work(self, product: Product, scale: np.ndarray) -> np.ndarray:
+        work = np.column_stack([product(mode) for mode in self.modes.T])
         work /= np.where(scale > 0, scale, 1)[:, None]
         work[np.abs(work).max(axis=1) < _ROUNDING] = 0
         values, vectors = np.linalg.eigh(self.products(work, work))
         free = values <= 1e-14 * values[:, -1:]
-        self.modes = self._combine(self.modes, vectors * free[:, None])[:, free.any(axis=0)]
+        return self._combine(self.modes, vectors * free[:, None])[:, free.any(axis=0)]
 
     def __bool__(self) -> bool:
         return self.modes.shape[1] > 0
@@ -180,11 +195,10 @@ def motions_of(space: fem.FunctionSpace) -> np.ndarray:
     """The constant or the rigid motions of a space, as columns of owned dofs. Collective."""
     element, dim = space.ufl_element(), space.mesh.geometry.dim
     function = real_function(space, "mode")
-    part = function.sub(element.num_sub_elements - 1) if element.is_mixed else function
-    fields: list[Callable[[np.ndarray], np.ndarray]] = []
-    if part.ufl_shape == ():
-        fields = [lambda x: np.ones(x.shape[1])]
-    elif part.ufl_shape == (dim,) == (space.dofmap.index_map_bs,):
+    fields: list[tuple[fem.Function, Callable[[np.ndarray], np.ndarray]]] = [
+        (part, lambda x: np.ones(x.shape[1])) for part in fields_of(function) if not part.ufl_shape
+    ]
+    if function.ufl_shape == (dim,) == (space.dofmap.index_map_bs,) and not element.is_mixed:
         axes, corners = np.eye(dim), space.mesh.geometry.x
         # Far from the origin, a rotation would lose digits to its translation.
         origin = reduce(space.mesh.comm, corners.min(axis=0, initial=np.inf), MPI.MIN)[:, None]
@@ -192,11 +206,12 @@ def motions_of(space: fem.FunctionSpace) -> np.ndarray:
         def motion(shift: np.ndarray, spin: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
             return lambda x: shift[:, None] + spin @ (x - origin)[:dim]
 
-        fields = [motion(axis, 0 * axes) for axis in axes]
+        fields = [(function, motion(axis, 0 * axes)) for axis in axes]
         for u, v in itertools.combinations(axes, 2):
-            fields.append(motion(0 * u, np.outer(u, v) - np.outer(v, u)))
+            fields.append((function, motion(0 * u, np.outer(u, v) - np.outer(v, u))))
     modes = np.empty((space.dofmap.index_map.size_local * space.dofmap.index_map_bs, len(fields)))
-    for mode, field in zip(modes.T, fields, strict=True):
+    for mode, (part, field) in zip(modes.T, fields, strict=True):
+        function.x.array[:] = 0
         part.interpolate(field)
         mode[:] = function.x.array[: len(mode)]
     return modes

@@ -1,41 +1,45 @@
 """Dirichlet conditions as the entities that they hold, so that they can be made on a new mesh."""
 
-from collections.abc import Sequence
+import itertools
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import MeshTags, meshtags
 
-from dolfinx_recovery._base.collective import anywhere, largest
+from dolfinx_recovery._base.collective import anywhere, reduce
+from dolfinx_recovery._base.conditions.held_entities import held_facets, held_mask, named_facets
 from dolfinx_recovery._base.conditions.reading import read_facets
 from dolfinx_recovery._base.conditions.surfaces import Surface
-from dolfinx_recovery._base.expressions.sampling import Sampler
-from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.fields import field_dofs, fields_of, interpolate_data
+from dolfinx_recovery._base.forms.system import System
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery._base.mesh.patches import pairs_where
 from dolfinx_recovery._base.mesh.places import place_of_dofs
 from dolfinx_recovery.adaptivity.closures import Closures, count_entities, exterior_facets
-from dolfinx_recovery.adaptivity.transfer import rows_of
+from dolfinx_recovery.adaptivity.posing.carrying import as_nodal, copy_into, on_its_own
 
 _HELD = np.iinfo(np.int32).min  # a tag that `snap` will not name
 _FLAT = 20.0  # degrees
 
 
 class Condition(NamedTuple):
-    """One of the user's conditions, or its part on some components.
+    """One of the user's conditions, or its part on some components of one field.
 
     Attributes:
         name: What errors call it.
+        field: The number of that field.
         components: Those that it holds.
         tags: The cells, facets, edges and vertices that it holds.
-        value: A number for each component, or a Function of the solution's space.
+        value: A number for each component, or a Function as `as_nodal` gives it.
     """
 
     name: str
+    field: int
     components: list[int]
     tags: tuple[MeshTags, ...]
     value: np.ndarray | fem.Function
@@ -45,63 +49,83 @@ class Condition(NamedTuple):
         flags = [closures.of(each.dim, each.indices) for each in self.tags]
         return np.flatnonzero(np.any(flags, axis=0)).astype(np.int32)
 
-    def imposed(self, space: fem.FunctionSpace, blocks: np.ndarray) -> list[fem.DirichletBC]:
-        """DOLFINx's conditions on these blocks."""
-        width, value = space.dofmap.bs, self.value
-        if isinstance(value, fem.Function) and value.function_space is not space:
-            # DOLFINx ignores a condition that is on an equal space but not on the form's own.
-            values, value = (
-                rows_of(value)[value.function_space.dofmap.list],
-                real_function(space, "g"),
-            )
-            rows_of(value)[space.dofmap.list] = values
-        if len(self.components) == width:
-            if isinstance(value, fem.Function):
-                return [fem.dirichletbc(value, blocks)]
-            return [fem.dirichletbc(value.reshape(space.value_shape), blocks, space)]
-        dofs = [(width * blocks + k, space.sub(k)) for k in self.components]
-        if isinstance(value, fem.Function):
-            return [fem.dirichletbc(value, [rows, rows], part) for rows, part in dofs]
-        return [fem.dirichletbc(np.array(x), *pair) for x, pair in zip(value, dofs, strict=True)]
+    def imposed(self, uh: fem.Function, halo: Halo, data: Any) -> list[fem.DirichletBC]:
+        """DOLFINx's conditions for a solution, with the values of ``data`` if any. Collective."""
+        whole, values = uh.function_space, fem.Function(uh.function_space, dtype=uh.x.array.dtype)
+        field = fields_of(values)[self.field]
+        own = whole if field is values else fem.functionspace(whole.mesh, field.ufl_element())
+        held = np.zeros(len(uh.x.array), dtype=bool)
+        blocks = np.isin(own.dofmap.list, self.blocks(closures_of(own, halo)))
+        dofs = field_dofs(field.function_space)[blocks][:, self.components]
+        held[dofs] = True
+        if data is not None and any(t.dim >= whole.mesh.topology.dim - 1 for t in self.tags):
+            interpolate_data(field, data, held)
+        elif isinstance(self.value, fem.Function):
+            copy_into(field, self.value)
+        else:
+            values.x.array[dofs] = self.value
+        values.x.scatter_forward()
+        width, dofs = whole.dofmap.bs, np.unique(dofs)
+        if len(self.components) == width or width == 1:
+            return [fem.dirichletbc(values, dofs[::width] // width)]
+        rows = [(dofs[dofs % width == k], whole.sub(k)) for k in self.components]
+        return [fem.dirichletbc(values, [each, each], part) for each, part in rows]
 
 
 def closures_of(space: fem.FunctionSpace, halo: Halo) -> Closures:
-    """Of a Lagrange space's dofs, or blocks of dofs. Collective."""
+    """Of the dofs, or blocks of dofs, of a space that is not mixed. Collective."""
     dofmap = space.dofmap
     return Closures(halo, space.ufl_element().basix_element, dofmap.list, dofmap.index_map)
 
 
-def interpolated(data: Any, space: fem.FunctionSpace, closures: Closures, blocks: Any) -> Any:
-    """A Function with an expression's values at some blocks, where alone it may be defined."""
-    function, wanted = real_function(space, "dirichlet_data"), np.zeros(closures.count, dtype=bool)
-    wanted[blocks] = True
-    cells = np.flatnonzero(wanted[closures.dofs[: closures.halo.owned]].any(axis=1))
-    values = np.full((closures.count, space.dofmap.bs), -np.inf)
-    sampler = Sampler(space.mesh, data, closures.element.points)
-    values[closures.dofs[cells]] = sampler(cells.astype(np.int32))
-    closures.star.share(values, MPI.MAX)
-    function.x.array.reshape(values.shape)[wanted] = values[wanted]
-    return function
-
-
-def read_conditions(
-    space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC], halo: Halo, tagged: np.ndarray
-) -> list[Condition]:
-    """What the conditions hold, in their order. Collective.
-
-    Args:
-        space: The solution's space.
-        bcs: Conditions on it, or on its components.
-        halo: The mesh's halo, of depth 1.
-        tagged: Whether the form has a term of its own on each facet.
+def read_conditions(system: System, scalar: type) -> list[Condition]:
+    """What the user's conditions hold, for one field after another, in their order. Collective.
 
     Raises:
         NotImplementedError: If the dofs do not show what is meant between them.
     """
+    halo, conditions, numbers = Halo(system.mesh), [], itertools.count()
+    tagged = named_facets(halo, [form for form, _ in system.sides])
+    for uh, bcs in zip(system.functions, system.bcs, strict=True):
+        masks = [held_mask(halo, uh.function_space, bc) for bc in bcs]
+        combined, vectors = np.zeros_like(uh.x.array), []
+        for bc in bcs:
+            bc.set(combined)
+        for bc in bcs:
+            bc.set(values := combined.copy())
+            halo.ghosts(uh.function_space.dofmap.index_map).forward(
+                values.view(np.float64).reshape(-1, uh.x.block_size * values.itemsize // 8)
+            )
+            vectors.append(values if scalar == np.complex128 else values.real)
+        for field, number in zip(fields_of(uh.function_space), numbers, strict=False):
+            given = [
+                _Given(system.name_of(bc), on_its_own(field, values), on_its_own(field, 1.0 * mask))
+                for bc, mask, values in zip(bcs, masks, vectors, strict=True)
+                if anywhere(halo.comm, mask[field_dofs(field)])
+            ]
+            conditions += _read_field(number, given, halo, tagged) if given else []
+    return conditions
+
+
+class _Given(NamedTuple):
+    """A condition on one field, as Functions: its values, and one where it holds a dof."""
+
+    name: str
+    values: fem.Function
+    held: fem.Function
+
+
+def _read_field(field: int, given: list[_Given], halo: Halo, tagged: np.ndarray) -> list[Condition]:
+    space = given[0].held.function_space
+    if space.ufl_element().discontinuous:
+        raise NotImplementedError(
+            f"{given[0].name} holds dofs of a DG field, which cannot be carried: impose values "
+            "weakly, and leave a pressure's level free, which gives it the mean zero."
+        )
     closures, geometry, width = closures_of(space, halo), Geometry(space.mesh), space.dofmap.bs
-    dofs = [bc.dof_indices()[0] for bc in bcs]
-    parts: list[dict[int, dict[int, np.ndarray]]] = [{} for _ in bcs]
-    for k in range(width if bcs else 0):
+    dofs = [np.flatnonzero(each.held.x.array) for each in given]
+    parts: list[dict[int, dict[int, np.ndarray]]] = [{} for _ in given]
+    for k in range(width):
         masks = [closures.shared(rows[rows % width == k] // width) for rows in dofs]
         firm = _firm_facets(space, closures, geometry, masks, tagged)
         shares = np.array([closures.counts(geometry.dim - 1, mask) for mask in masks])
@@ -110,20 +134,15 @@ def read_conditions(
         for number, mask in enumerate(masks):
             if anywhere(halo.comm, mask):
                 facets = firm & ((shares[number] == 1) | (main == number))
-                parts[number][k] = _held_entities(space, closures, mask, facets, number)
+                name = given[number].name
+                parts[number][k] = _held_entities(space, closures, mask, facets, name)
 
-    combined = real_function(space, "boundary values")
-    for bc in bcs:
-        bc.set(combined.x.array)
     conditions = []
-    for number, (bc, by_component) in enumerate(zip(bcs, parts, strict=True)):
-        values = combined.copy()
-        bc.set(values.x.array)
-        values.x.scatter_forward()
+    for (name, values, _), rows, by_component in zip(given, dofs, parts, strict=True):
         for components, entities in _grouped(by_component, halo.comm):
             tags = [meshtags(space.mesh, d, np.flatnonzero(f), _HELD) for d, f in entities.items()]
-            value = _simplest(values, dofs[number], components)
-            conditions.append(Condition(f"bcs[{number}]", components, tuple(tags), value))
+            value = _simplest(values, rows, components)
+            conditions.append(Condition(name, field, components, tuple(tags), value))
     return conditions
 
 
@@ -135,7 +154,10 @@ def _firm_facets(
     tagged: np.ndarray,
 ) -> np.ndarray:
     """Whether each facet is held. A bound can serve two readings, but a finer mesh only one."""
-    halo, star, dim = closures.halo, closures.star, geometry.dim - 1
+    halo, star = closures.halo, closures.star
+    if space.ufl_element().element_family != basix.ElementFamily.P:
+        unrolled = [np.repeat(mask, space.dofmap.bs) for mask in masks]
+        return _of_the_mesh(halo, held_facets(halo, space, unrolled, tagged)[:, :, 0])
     reading, facets = read_facets(halo, geometry, space, star, masks, tagged), halo.facets.cells
     outside, doubtful = pairs_where(halo.neighbours[: halo.owned] < 0), reading.guessed
     firm = reading.firm.copy()
@@ -153,14 +175,20 @@ def _firm_facets(
         either &= ~firm[outside] & (in_held | whole & ~in_free)
         doubtful = np.concatenate([doubtful, surface.dofs[either].ravel()])
     _refuse_doubt(space, doubtful, "facets")
-    marks = np.zeros(count_entities(space.mesh, dim), dtype=np.int32)
-    marks[facets[: halo.owned][firm]] = 1
-    halo.ghosts(space.mesh.topology.index_map(dim)).share(marks, MPI.MAX)
+    return _of_the_mesh(halo, firm)
+
+
+def _of_the_mesh(halo: Halo, flags: np.ndarray) -> np.ndarray:
+    """A flag for each facet of the mesh, given those of the owned cells' facets."""
+    dim = halo.mesh.topology.dim - 1
+    marks = np.zeros(count_entities(halo.mesh, dim), dtype=np.int32)
+    marks[halo.facets.cells[: halo.owned][flags]] = 1
+    halo.ghosts(halo.mesh.topology.index_map(dim)).share(marks, MPI.MAX)
     return marks > 0
 
 
 def _held_entities(
-    space: fem.FunctionSpace, closures: Closures, mask: np.ndarray, facets: np.ndarray, number: int
+    space: fem.FunctionSpace, closures: Closures, mask: np.ndarray, facets: np.ndarray, name: str
 ) -> dict[int, np.ndarray]:
     """For each dimension in which a condition holds any entity, whether it holds each."""
     mesh, dim = space.mesh, space.mesh.topology.dim
@@ -176,7 +204,7 @@ def _held_entities(
             left &= ~closures.of(lower, held[lower])
     if anywhere(mesh.comm, left):
         raise NotImplementedError(
-            f"bcs[{number}] cannot be carried: it holds a dof at "
+            f"{name} cannot be carried: it holds a dof at "
             f"{place_of_dofs(space, np.flatnonzero(left))}, but not the whole facet, edge or cell "
             "that has it. Pin a vertex of the mesh."
         )
@@ -231,6 +259,13 @@ def _grouped(
 def _simplest(values: fem.Function, dofs: np.ndarray, components: list[int]) -> Any:
     """A number for each component, if that is all that a Function has at these dofs."""
     comm, width = values.function_space.mesh.comm, values.function_space.dofmap.bs
-    columns = [values.x.array[dofs[dofs % width == k]] for k in components]
-    high, low = ([s * largest(comm, s * column, -np.inf) for column in columns] for s in (1, -1))
-    return np.array(high) if high == low else values
+    numbers = values.x.array[:, None].view(np.float64)  # a complex one is two real ones
+    columns = [numbers[dofs[dofs % width == k]] for k in components]
+    high, low = (
+        s * reduce(comm, [(s * c).max(axis=0, initial=-np.inf) for c in columns], MPI.MAX)
+        for s in (1, -1)
+    )
+    nodal = values.ufl_element().element_family == basix.ElementFamily.P
+    if np.array_equal(high, low) and (nodal or not high.any()):
+        return high.view(values.x.array.dtype)[:, 0]
+    return as_nodal(values)

@@ -16,6 +16,7 @@ from dolfinx_recovery.adaptivity.remeshing.interpolation import Interpolator, ow
 from dolfinx_recovery.adaptivity.remeshing.locator import Locator
 from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
 from dolfinx_recovery.adaptivity.steps import Remeshing
+from dolfinx_recovery.adaptivity.transfer import function_like, rows_of
 from dolfinx_recovery.estimate import Estimate
 
 INTERPOLATED = (
@@ -36,6 +37,12 @@ class Following:
 
     def __init__(self, problem: Problem, geometry: Any, snap: Any) -> None:
         mesh, tags, functions = problem.start
+        for bc in problem.conditions:
+            if isinstance(bc.value, fem.Function) and bc.value.ufl_element().discontinuous:
+                raise NotImplementedError(
+                    f"the values of {bc.name} are not Lagrange's, and cannot follow a geometry: "
+                    "make them zero, and pass the exact ones as dirichlet_data."
+                )
         self._problem, self._first = problem, Interpolator(mesh)
         self._coefficients = functions[: len(problem.coefficients)]
         columns = [(each, f) for f in self._coefficients for each in _as_tags(f)]
@@ -67,22 +74,23 @@ class Following:
             tags = [next(held) for _ in bc.tags]
             if isinstance(bc.value, fem.Function):
                 functions.append(self._trace(bc, bc.value, tags, there.halo))
-        if self._problem.iterates:
-            functions.append(Interpolator(old.mesh).onto(old.functions[-1], new.mesh))
+        last, starts = Interpolator(old.mesh), len(old.functions) - self._problem.unknowns
+        functions += [last.onto(function, new.mesh) for function in old.functions[starts:]]
         return Refinement(new.mesh, new.tags[:count], tuple(functions))
 
     def _trace(
         self, bc: Condition, values: fem.Function, tags: list[MeshTags], halo: Halo
     ) -> fem.Function:
         """The values at the nearest points that the condition held: others are not its own."""
-        space, first = fem.functionspace(halo.mesh, values.ufl_element()), self._first
-        result, closures = real_function(space, values.name), closures_of(space, halo)
+        result, first = function_like(values, halo.mesh), self._first
+        space = result.function_space
+        closures = closures_of(space, halo)
         x = space.tabulate_dof_coordinates()
         for before, after in zip(bc.tags, tags, strict=True):
             blocks = np.flatnonzero(closures.of(after.dim, after.indices))
             pieces = Pieces.of(first.mesh, before.dim, owned_tags(before, first.halo)[0])
             nearest = Locator(first.halo, pieces).find(x[blocks]).points
-            result.x.array.reshape(-1, space.dofmap.bs)[blocks] = first.values(values, nearest)
+            rows_of(result)[blocks] = first.values(values, nearest)
         result.x.scatter_forward()
         return result
 

@@ -15,7 +15,7 @@ from dolfinx_recovery._base.solvers.assembled import (
     direct_options,
     solve_forms,
 )
-from dolfinx_recovery._base.solvers.newton import solve_nonlinear
+from dolfinx_recovery._base.solvers.newton import solve_by_tangents, solve_nonlinear
 from dolfinx_recovery.adaptivity.posing.problem import Posed
 
 # Unknowns up to which a direct solver is the faster, and up to which it fits in a few gigabytes.
@@ -49,12 +49,23 @@ class Solver:
                 posed.uh.x.array[:] = start
                 self._failed += 1
 
+    @property
+    def dual_options(self) -> dict[str, Any] | None:
+        """Those of `options` that are for a KSP, or ``None`` if the default will do."""
+        linear = {
+            name: value for name, value in self.options.items() if not name.startswith("snes_")
+        }
+        return None if linear == direct_options() else linear
+
     def _methods(self, space: fem.FunctionSpace) -> list[dict[str, Any]]:
         """The options to try in turn. What has failed on one mesh is not tried on the next."""
         if {"pc_type", "ksp_type"} & self._own.keys():
             return [self._own]
         unknowns = space.dofmap.index_map.size_global * space.dofmap.index_map_bs
         dim, methods = space.mesh.topology.dim, []
+        element = space.ufl_element()
+        if element.is_mixed or element.sobolev_space != ufl.H1 or dim == 1:  # none for multigrid
+            return [direct_options() | self._own]
         if unknowns > _SMALL[dim]:
             methods += [_CG, _CG | {"ksp_type": "gmres"}]
         if unknowns <= _FACTORABLE[dim]:
@@ -64,8 +75,12 @@ class Solver:
 
 def _solve(posed: Posed, options: Mapping[str, Any]) -> None:
     equation, uh, bcs = posed[:3]
-    space, sides = uh.function_space, (equation.lhs, equation.rhs)
-    lhs, rhs = (side if isinstance(side, ufl.Form) else ufl.Form([]) for side in sides)
+    space, both = uh.function_space, (equation.lhs, equation.rhs)
+    lhs, rhs = (side if isinstance(side, ufl.Form) else ufl.Form([]) for side in both)
+    if np.iscomplexobj(uh.x.array):
+        sides = [side for side in (lhs, -rhs) if side.integrals()]
+        trial = {ufl.TrialFunction(space): uh}
+        return solve_by_tangents([ufl.replace(side, trial) for side in sides], uh, bcs, options)
     if len(lhs.arguments()) == 2 and len(rhs.arguments()) == 1:
         a, L = lhs, rhs
     elif len((residual := expand_derivatives(lhs - rhs)).arguments()) == 2:
@@ -73,6 +88,8 @@ def _solve(posed: Posed, options: Mapping[str, Any]) -> None:
     elif all(is_affine(integral.integrand(), uh) for integral in residual.integrals()):
         uh.x.array[:] = 0
         a, L = ufl.derivative(residual, uh), -residual
+    elif space.ufl_element().is_mixed and not any(name.startswith("snes_") for name in options):
+        return solve_by_tangents([residual], uh, bcs, options)  # a pressure's level may be free
     else:
         return solve_nonlinear(residual, uh, bcs, options)
     if not (isinstance(L, ufl.Form) and L.integrals()):

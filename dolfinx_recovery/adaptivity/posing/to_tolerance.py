@@ -12,12 +12,13 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import communicator, describe
 from dolfinx_recovery._base.collective import together
-from dolfinx_recovery._base.scalars import in_real_numbers
+from dolfinx_recovery._base.scalars import in_type
 from dolfinx_recovery.adaptivity.cutting import is_curved
 from dolfinx_recovery.adaptivity.loop import Adaptation, Loop
 from dolfinx_recovery.adaptivity.posing.following import Following
 from dolfinx_recovery.adaptivity.posing.problem import Posed, Problem
 from dolfinx_recovery.adaptivity.posing.solving import Solver
+from dolfinx_recovery.adaptivity.posing.steering import gradient_estimate
 from dolfinx_recovery.adaptivity.refinement import Refinement, check_list, check_refinable, halve
 from dolfinx_recovery.adaptivity.remeshing.cad import Source
 from dolfinx_recovery.adaptivity.snapping import Shape, Snap
@@ -28,10 +29,9 @@ from dolfinx_recovery.estimate import Estimate
 _MOST_STEPS = 50
 
 
-@in_real_numbers
 def solve_to_tolerance(
     equation: ufl.equation.Equation,
-    uh: fem.Function,
+    uh: fem.Function | Sequence[fem.Function],
     bcs: Iterable[fem.DirichletBC] = (),
     *,
     tolerance: float = 0.0,
@@ -46,15 +46,17 @@ def solve_to_tolerance(
     max_cells: int | None = None,
     progress: bool | None = None,
 ) -> Adaptation:
-    """Solve an equation on finer and finer meshes, until the bound on its error meets a tolerance.
+    """Solve an equation on finer and finer meshes, until its estimated error meets a tolerance.
 
     The problem is posed again on each mesh, with its Constants, Functions, tags and conditions.
     None of your objects changes. UFL expressions are followed exactly, but a Function, in a form or
-    in a condition, keeps the data that it has on the first mesh.
+    in a condition, keeps the data that it has on the first mesh. The estimate is a guaranteed bound
+    where there is one. Otherwise it is `goal_estimate`'s or, without a goal, a recovery estimate.
 
     Args:
-        equation: ``a == L`` or ``F == 0``, as for `guaranteed_estimate`.
+        equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
         uh: A Function of the solution's space, which need not be solved. Newton starts from it.
+            For the blocks of a ``MixedFunctionSpace``, the list of them.
         bcs: The Dirichlet conditions. They may hold components, and vertices.
         tolerance: The error to reach: in energy, or in the goal if there is one.
         relative_tolerance: As for `adapt`. The loop stops when either tolerance is met.
@@ -76,13 +78,13 @@ def solve_to_tolerance(
         a goal. Reaching a limit is no error: see ``converged``.
 
     Raises:
-        NotImplementedError: Before any solve, for what cannot be carried or estimated.
+        NotImplementedError: Before any solve, for what cannot be carried.
         RuntimeError: If a solve fails.
 
     Note:
         Collective.
     """
-    with together(communicator(uh)):
+    with together(communicator(*(uh if isinstance(uh, list | tuple) else [uh]))):
         loop = Loop(tolerance, relative_tolerance, max_steps, max_cells, progress)
         if not isinstance(petsc_options, Mapping | None):
             raise TypeError(f"petsc_options must be a dict, got {describe(petsc_options)}.")
@@ -105,7 +107,10 @@ def solve_to_tolerance(
         posed = problem.on(state)
         solver(posed)
         reasons = advance.reasons if isinstance(advance, Following) else ()
-        return posed.uh, _estimate(posed, solver.options, reasons)
+        problem.keep(posed.uh, state)
+        estimate = _estimate(posed, solver.dual_options, problem.regions(state), reasons)
+        found = problem.as_given(posed.uh), estimate
+        return in_type(found, np.complex128) if problem.complex_types else found
 
     result = loop.run(solve, start, advance)
     return dataclasses.replace(result, tags=result.tags[: len(tags)])
@@ -120,14 +125,21 @@ def _cutting(start: Refinement, snap: Snap | None) -> tuple[Refinement, Cutting]
     return start, Cutting(start.mesh, start.tags, shape)
 
 
-def _estimate(posed: Posed, options: Mapping[str, Any], reasons: tuple[str, ...]) -> Estimate:
+def _estimate(
+    posed: Posed,
+    options: Mapping[str, Any] | None,
+    regions: MeshTags | None,
+    reasons: tuple[str, ...],
+) -> Estimate:
     equation, uh, bcs, goal, data, facets = posed
     exact = {"dirichlet_data": data, "dirichlet_facets": facets}
     if goal is None:
-        estimate = guaranteed_estimate(equation, uh, bcs, **exact)
+        try:
+            estimate = guaranteed_estimate(equation, uh, bcs, **exact)
+        except NotImplementedError:
+            estimate = gradient_estimate(uh, regions)
     else:
-        linear = {name: value for name, value in options.items() if not name.startswith("snes_")}
-        estimate = goal_estimate(equation, uh, bcs, goal=goal, petsc_options=linear, **exact)
+        estimate = goal_estimate(equation, uh, bcs, goal=goal, petsc_options=options, **exact)
     if not reasons:
         return estimate
     return dataclasses.replace(estimate, guaranteed=False, reasons=(*estimate.reasons, *reasons))

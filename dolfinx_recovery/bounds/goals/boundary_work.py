@@ -31,7 +31,8 @@ def residual_at_extension(form: WeakForm, extension: dict[int, Extended]) -> Enc
     unbounded = ~np.isfinite(shares)
     shares[unbounded] = 0
     place = place_of(form.mesh, unbounded) if anywhere(form.comm, unbounded) else None
-    return Enclosed(*reduce(form.comm, [value, shares.sum()]).tolist(), shares, place)
+    value, error = reduce(form.comm, [value, shares.sum()]).tolist()
+    return Enclosed(value, error, shares, place)
 
 
 def _factors(form: WeakForm, region: Region, i: int) -> list[Expr]:

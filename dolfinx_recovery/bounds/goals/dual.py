@@ -17,9 +17,10 @@ from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.forms.projection import density_degree
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.schemes.reading import read_form
 from dolfinx_recovery._base.solvers.assembled import direct_options, solve_forms
 from dolfinx_recovery.bounds.goals.linear_goal import LinearGoal
-from dolfinx_recovery.bounds.goals.reading import UNREAD, Goal
+from dolfinx_recovery.bounds.goals.reading import Goal
 from dolfinx_recovery.bounds.upper_bound import Bound, Bounds
 
 EPSILON = float(np.finfo(float).eps)
@@ -60,7 +61,7 @@ def solve_dual(linear: LinearGoal, forward: Bounds, options: Mapping[str, Any] |
     """The dual problem of a goal, given the primal one's bounds. Collective."""
     primal = linear.form
     try:
-        form = _solved(linear, options or _direct(primal, definite=not forward.reasons))
+        form = _solved(linear, options or _direct(primal))
         backward = Bound(form).evaluate()
     except UnbalancedError:
         raise ValueError(UNBALANCED) from None
@@ -72,17 +73,17 @@ def solve_dual(linear: LinearGoal, forward: Bounds, options: Mapping[str, Any] |
         # Where the flux ends, the dual error does not fall. It pairs only with what is near it.
         shares = np.sqrt(forward.squares) * (np.sqrt(backward.squares) + linear.misfits)
         product = (-(high := total(primal.comm, shares)), high)
-    elif high > rounding / 10 and not (forward.reasons or backward.reasons):
+    elif high > rounding / 10 and not (primal.convective or backward.reasons):
         ends = _polarise(primal, form, math.sqrt(ratio))
         if max(-high, ends[0]) <= min(high, ends[1]):  # rounding can cross them
             product = max(-high, ends[0]), min(high, ends[1])
     return Dual(form, 1.0, backward.upper, backward.energy_scale, product, shares, backward.reasons)
 
 
-def _direct(form: WeakForm, definite: bool) -> dict[str, Any]:
+def _direct(form: WeakForm) -> dict[str, Any]:
     """In 2D, the ordering by minimum degree takes a fraction of the time of a dissection."""
     options = direct_options()
-    if definite and options.get("pc_factor_mat_solver_type") == "mumps":
+    if not form.convective and options.get("pc_factor_mat_solver_type") == "mumps":
         ordering = {"mat_mumps_icntl_7": 0} if form.geometry.dim == 2 else {}
         return options | {"pc_type": "cholesky"} | ordering
     return options
@@ -93,10 +94,7 @@ def _solved(linear: LinearGoal, options: Mapping[str, Any] | None) -> WeakForm:
     change = ufl.derivative(primal.as_written(), primal.solution, ufl.TrialFunction(space))
     a, L = ufl.adjoint(expand_derivatives(change)), _load(primal, linear.goal, linear.frozen)
     supports, zh = primal.supports.with_values(linear.dual_values()), real_function(space, "dual")
-    try:
-        dual = WeakForm(a == L, zh, supports, vectors=True)
-    except NotImplementedError:
-        raise NotImplementedError(UNREAD) from None
+    dual = read_form(a == L, zh, supports)
     zh.x.array[:] = solve_forms(a, L, supports.bcs, options, "dual").x.array
     dual.update()
     return dual

@@ -41,14 +41,14 @@ def curvature_of(form: WeakForm, pieces: list[Piece]) -> Curvature | None:
     degree = max(degree_in(piece.goal, solution) for piece in pieces)
     if degree <= 1:
         return Curvature(0.0, 0.0)
-    if degree > 2 or any(term.reasons for term in form.terms) or any(map(_is_mixed, pieces)):
+    if degree > 2 or form.reasons or form.convective or any(map(_is_mixed, pieces)):
         return None
     cells = [piece for piece in pieces if not piece.on_facets]
     ranges = [_ratios(p, p.slope.diffusion, p.inside.diffusion) for p in cells]
     least, most = min(low for low, _ in ranges), max(high for _, high in ranges)
     if not (math.isfinite(least) and math.isfinite(most)):
         return None
-    if not form.reasons and most - least <= SAME * abs(most) and most != 0:
+    if most - least <= SAME * abs(most) and most != 0:
         ranges = [
             _ratios(p, p.slope.reaction, (p.outside if p.on_facets else p.inside).reaction)
             for p in pieces

@@ -1,154 +1,75 @@
-"""Bounds on the error in a quantity of interest, from those of a primal and a dual problem."""
+"""A goal's error as users ask for it: a proven interval if there is one, and else an estimate."""
 
-import math
-from collections.abc import Iterable, Mapping
+import dataclasses
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery._base.collective import together, total
-from dolfinx_recovery._base.enclosure.projections import Aim
-from dolfinx_recovery._base.forms.integrals import residual_at
-from dolfinx_recovery._base.forms.weak_form import WeakForm
-from dolfinx_recovery._base.functions import cell_space, indicators_from
-from dolfinx_recovery._base.scalars import in_real_numbers
-from dolfinx_recovery.bounds.cell_means import ROUNDING
-from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
-from dolfinx_recovery.bounds.family import BoundaryExtension
-from dolfinx_recovery.bounds.goals.boundary_work import residual_at_extension
-from dolfinx_recovery.bounds.goals.dual import Dual, multiple_of, solve_dual
-from dolfinx_recovery.bounds.goals.interval import Interval
-from dolfinx_recovery.bounds.goals.linear_goal import LinearGoal, enclose_goal
-from dolfinx_recovery.bounds.goals.reading import read_goal
-from dolfinx_recovery.bounds.upper_bound import Bound, Bounds, enclosure_share
-from dolfinx_recovery.estimate import GoalEstimate, relative_to
-
-_FINE = 1e-3  # a goal's error is far below the energy's, so boundary values are enclosed to less
+from dolfinx_recovery._base.scalars import in_type
+from dolfinx_recovery._base.schemes.submeshes import ParentData
+from dolfinx_recovery.bounds.goals.bounding import Unproven, bound_goal
+from dolfinx_recovery.dual_weighted import dual_weighted_estimate
+from dolfinx_recovery.estimate import GoalEstimate
 
 
-@in_real_numbers
 def goal_estimate(
     equation: ufl.equation.Equation,
-    uh: fem.Function,
+    uh: fem.Function | Sequence[fem.Function],
     bcs: Iterable[fem.DirichletBC] = (),
     *,
     goal: ufl.Form,
     petsc_options: Mapping[str, Any] | None = None,
     dirichlet_data: Any = None,
     dirichlet_facets: npt.ArrayLike | None = None,
+    entity_maps: Any = None,
 ) -> GoalEstimate:
-    """Enclose the exact value of a quantity of interest.
+    """Enclose the exact value of a quantity of interest, or estimate its error.
 
-    The problem is the one that `guaranteed_estimate` bounds. The interval's width is about the
-    product of the energy errors of ``uh`` and of the dual solution.
+    For diffusion and linear elasticity, the interval is proven. Its width is about the product of
+    the energy errors of ``uh`` and of the dual solution. Any other form and goal get the residual,
+    weighted with a dual solution of one degree more, and ``guaranteed=False``.
 
     Args:
-        equation: ``a == L`` or ``F == 0``, as for `guaranteed_estimate`.
-        uh: The solution.
+        equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
+        uh: The solution. For the blocks of a ``MixedFunctionSpace``, the list of them.
         bcs: Its Dirichlet conditions.
-        goal: A UFL functional of ``uh``: a mean, such as ``uh * dx(3)``; a boundary flux or a
-            reaction, such as ``dot(k * grad(uh), n) * ds(2)``; a multiple of the energy; or a sum
-            of these. Any other nonlinear one is linearised, and is not guaranteed.
-        petsc_options: Options for the dual problem's KSP. The default is a direct solver. The
+        goal: A UFL functional of ``uh``. The proof covers a mean, such as ``uh * dx(3)``; a
+            boundary flux or a reaction, such as ``dot(k * grad(uh), n) * ds(2)``; a multiple of
+            the energy; and a sum of these.
+        petsc_options: Options for the dual problem's KSP. The default is a direct solver. A proven
             interval holds however loosely it is solved.
-        dirichlet_data: The exact boundary values, as a UFL expression. Without it, the problem has
-            the boundary values that ``bcs`` hold.
+        dirichlet_data: The exact boundary values, as a UFL expression; for a mixed space, also a
+            list with one or ``None`` for each field. Without it, the problem has the boundary
+            values that ``bcs`` hold.
         dirichlet_facets: All Dirichlet facets, as for `guaranteed_estimate`.
+        entity_maps: As for `guaranteed_estimate`.
 
     Returns:
         The interval, its centre as ``value`` and its half width as ``total``. The indicators share
-        that width among the cells, and ``parts`` has the two energy bounds; ``quadrature``, its
-        own share of the width; and ``dirichlet``, the energy of any error in the boundary values.
+        that width among the cells.
+
+    Raises:
+        RuntimeError: If the dual solve fails.
 
     Note:
         Collective.
     """
-    primal = WeakForm(equation, uh, bcs, dirichlet_facets, vectors=True)
-    with together(primal.comm):
-        data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, primal)
-    written = read_goal(goal, uh, primal)
-    primal.update()
-    linear, given = LinearGoal(primal, written, data), primal.solution.x.array.copy()
-    dual_sign, moved = linear.dual_sign(), primal.boundary_gap is not None
-
-    bound, parts = Bound(primal, lower=dual_sign != 0), {}
-    forward = first = bound.inspected(bound.evaluate())
-    if moved:  # the error must vanish on the Dirichlet facets
-        parts["dirichlet"] = first.parts["dirichlet"]
-        primal.solution.x.array[primal.supports.constrained] += primal.boundary_gap
-        primal.boundary_gap, linear.frozen.x.array[:] = None, primal.solution.x.array
-        forward = bound.evaluate()
-    extension = None if data is None else bound.family.extension(data - primal.solution)
-    del bound
-    if dual_sign:
-        dual = multiple_of(primal, forward, dual_sign * linear.energy)
-    else:
-        dual = solve_dual(linear, forward, petsc_options)
-
-    # J(u) = B(e_u, e_z) + G(uh) - F(uh; zh), with zh = dual.factor * dual.form.solution
-    interval, squares = Interval(primal.comm, primal.halo.owned), forward.squares
-    interval.add_between(*dual.product, dual.shares)
-    allowed = enclosure_share(primal) * interval.half_width
-    direct = enclose_goal(primal, linear.goal, lambda value: allowed + ROUNDING * abs(value))
-    allowed += ROUNDING * abs(direct.value)
-    residual = residual_at(primal, dual.form.solution).enclose(lambda _: allowed / abs(dual.factor))
-    interval.add_integral(1, direct)
-    interval.add_integral(-dual.factor, residual)
-    interval.value -= dual.factor * primal.point_work(dual.form.solution)
-    if extension is not None:
-        squares = squares + (
-            found := _add_boundary_values(interval, linear, forward, dual, extension)
-        )
-        parts["dirichlet"] = math.sqrt(total(primal.comm, found))
-    least, most = (end * total(primal.comm, squares) for end in linear.excess)
-    interval.add_between(least, most, squares)
-    interval.add_rounding(
-        forward.energy_scale * dual.energy_scale + 64 * forward.upper * dual.upper
-    )
-
-    if moved or linear.goal is not written:
-        primal.solution.x.array[:] = given
-        direct = enclose_goal(primal, written, lambda _: allowed)
-    reasons = (*first.reasons, *forward.reasons, *dual.reasons, *linear.reasons, *interval.reasons)
-    value, squares = interval.value, interval.half_width * interval.shares
-    width, indicators = indicators_from(cell_space(primal.mesh), squares)
-    return GoalEstimate(
-        total=width,
-        indicators=indicators,
-        guaranteed=not reasons,
-        reasons=tuple(dict.fromkeys(reasons)),
-        parts={
-            "primal": forward.upper,
-            "dual": dual.upper,
-            **parts,
-            "quadrature": interval.quadrature,
-        },
-        flux=forward.flux,
-        relative=relative_to(abs(value), width),
-        rate=2 * primal.degree,
-        value=value,
-        interval=(value - width, value + width),
-        correction=value - direct.value,
-    )
-
-
-def _add_boundary_values(
-    interval: Interval, linear: LinearGoal, forward: Bounds, dual: Dual, error: BoundaryExtension
-) -> np.ndarray:
-    """Add what an error in the Dirichlet values adds to the goal. Returns its cells' energies."""
-    primal, energy = linear.form, linear.energy
-    energies = error.energies(Aim(_FINE * forward.upper, enclosure_share(primal)))
-    square, pieces = total(primal.comm, energies.squares), error.components()
-    interval.reasons += energies.reasons
-    interval.add_integral(-dual.factor, residual_at_extension(dual.form, pieces))
-    if energy:
-        interval.add_integral(energy, residual_at_extension(primal, pieces))
-    crossed = math.sqrt(square) * (dual.upper + abs(energy) * forward.upper)
-    low, high = sorted([0, energy * square])
-    # Finer cells along the boundary, or where the two errors are, reduce such a product.
-    shares = energies.squares / (square or 1) + dual.shares / (total(primal.comm, dual.shares) or 1)
-    interval.add_between(low - crossed, high + crossed, shares)
-    return energies.squares
+    parent, bcs = ParentData(uh, entity_maps), list(bcs) if isinstance(bcs, Iterable) else bcs
+    problem = parent.of(equation), uh, bcs, parent.of(goal), petsc_options
+    exact = parent.of(dirichlet_data), dirichlet_facets
+    found: GoalEstimate | Unproven = Unproven(())
+    if isinstance(uh, fem.Function) and not uh.ufl_element().is_mixed:
+        try:
+            found = bound_goal(*problem, *exact)
+        except NotImplementedError:  # raised on all ranks together
+            pass
+    if isinstance(found, GoalEstimate):
+        return found
+    if found.primal is None:
+        return dual_weighted_estimate(*problem, *exact, found.reasons)
+    estimate = dual_weighted_estimate(*problem, *exact, found.reasons, found.primal.upper)
+    flux = in_type(found.primal.flux, estimate.indicators.x.array.dtype.type)
+    return dataclasses.replace(estimate, flux=flux)

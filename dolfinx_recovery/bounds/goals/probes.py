@@ -71,7 +71,8 @@ class Probe:
     def rounds(self) -> Iterator[int]:
         """Sets the shifts for each round in turn. The first has none."""
         sizes, rng = np.array(self._sizes), np.random.default_rng(1)
-        for number, scale in enumerate([0, sizes, 1] if len(sizes) else [0]):
+        scales = [np.zeros(1), sizes, np.ones(1)]
+        for number, scale in enumerate(scales if len(sizes) else scales[:1]):
             amounts = scale * rng.uniform(0.5, 1, len(sizes))
             for shift, amount in zip(self._shifts.values(), amounts, strict=True):
                 shift.value = amount

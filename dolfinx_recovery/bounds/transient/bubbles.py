@@ -11,6 +11,7 @@ import ufl
 
 from dolfinx_recovery._base.collective import reduce
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.solvers.kept import KeptMatrix
 from dolfinx_recovery.bounds.transient.levels import PHASES, WEIGHTS
 
@@ -46,7 +47,7 @@ class Corrector:
     """For the present coefficients of a form's matrix and its mass matrix. All is collective."""
 
     def __init__(self, form: WeakForm, stiffness: ufl.Form, mass: ufl.Form) -> None:
-        self._form, self._bcs = form, form.supports.homogeneous().bcs
+        self._form, self._bcs = form, form.supports.with_values(real_function(form.space, "0")).bcs
         self._stiffness, self._mass = (KeptMatrix.of(a, self._bcs) for a in (stiffness, mass))
         self._shift, self._smoother = 0.0, self._mass
 

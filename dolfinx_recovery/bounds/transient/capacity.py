@@ -16,7 +16,7 @@ from dolfinx_recovery._base.enclosure.ranges import least_values, ranges
 from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.integrals import Integral
 from dolfinx_recovery._base.forms.projection import Part, Projections, enclosure_on
-from dolfinx_recovery._base.forms.regions import region_of
+from dolfinx_recovery._base.forms.regions import Region
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.mesh.places import place_of
 
@@ -49,7 +49,7 @@ class Capacity:
 
     def __init__(self, form: WeakForm, expression: Expr) -> None:
         self._form, self.expression = form, expression
-        self._region = region_of(form.cell_map, form.halo, False, None, None)
+        self._region = Region(form.cell_map, (), np.arange(form.halo.owned, dtype=np.int32), None)
         self._enclosure = enclosure_on(form, self._region, expression, density=True)
         self.least = np.zeros(0)
 

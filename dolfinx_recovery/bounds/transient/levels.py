@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -11,7 +11,7 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.collective import reduce
 
-Source = fem.Function | fem.Constant
+Source: TypeAlias = fem.Function | fem.Constant
 
 PHASES = np.sqrt(0.6) * np.array([-1.0, 0.0, 1.0])
 """Gauss's points in a step that runs from -1 to 1."""
@@ -98,8 +98,9 @@ class Span:
 
     def _combine(self, powers: np.ndarray, arrays: Sequence[Any]) -> np.ndarray:
         """From differences, which keep their digits however short the step is."""
-        weights = powers @ self._inverse
-        return sum(w * (x - arrays[-1]) for w, x in zip(weights, arrays[:-1], strict=False))
+        pairs = zip(powers @ self._inverse, arrays[:-1], strict=False)
+        first, *others = (weight * (x - arrays[-1]) for weight, x in pairs)
+        return sum(others, first)
 
 
 def values_of(source: Source) -> np.ndarray:

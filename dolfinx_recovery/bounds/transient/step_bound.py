@@ -124,7 +124,7 @@ class StepBound:
             energies[:] = [*map(bound.energy, correction.bubbles)]
         rest = self._remainder.on(span, self.capacity.least, bound.cells.reach)
 
-        space = sum(w * each.space for w, each in zip(WEIGHTS, instants, strict=True))
+        space = WEIGHTS @ np.array([each.space for each in instants])
         drift = sum(w * each.drift for w, each in zip(WEIGHTS, instants, strict=True))
         time, doubt = WEIGHTS @ [(each.time, each.doubt**2) for each in instants]
         time += (CUBIC * (rest.ripple + math.sqrt(energies[1]))) ** 2

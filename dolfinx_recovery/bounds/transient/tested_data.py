@@ -35,7 +35,8 @@ class Modes:
         local, (dim, modes, count) = dofs[self._dofs], self._slopes.shape
         slopes = (local @ self._slopes.reshape(-1, count).T).reshape(-1, dim, modes)
         outside = np.einsum("fmd,fd->fm", self._traces, local[self._form.supports.natural[0]])
-        return Data(slopes, *(Projected(x, np.zeros(0)) for x in (local @ self._values.T, outside)))
+        cells, facets = (Projected(x, np.zeros(0)) for x in (local @ self._values.T, outside))
+        return Data(slopes, cells, facets)
 
     def residual(self, data: Data) -> np.ndarray:
         """``F(uh; v)`` at each owned dof. Collective."""
@@ -54,7 +55,7 @@ class Modes:
             value -= np.vdot(loads.modes, values)
             if loads.missed is not None:
                 error += loads.missed.modes @ np.sqrt(np.einsum("cm,cm->c", values, values))
-                singular |= loads.missed.singular.any()
+                singular |= bool(loads.missed.singular.any())
         if anywhere(self._form.comm, singular):
             return None
         value, error = reduce(self._form.comm, [value, error]).tolist()
@@ -67,11 +68,11 @@ def response(cells: CellCoefficients, w: Data) -> Data:
     for entry, (i, j) in enumerate(zip(rows, columns, strict=True)):
         for one, other in {(i, j), (j, i)}:
             raw[:, one] += cells.tensor[:, entry, None] * w.raw[:, other]
-    loads = [
+    inside, outside = (
         Projected(x.modes * (0.0 if c is None else -c.mean[:, None]), x.remainders)
         for x, c in ((w.cells, cells.reaction), (w.facets, cells.robin))
-    ]
-    return Data(raw, *loads)
+    )
+    return Data(raw, inside, outside)
 
 
 def added(data: Data, change: Data) -> Data:

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import GhostMode
 
 from dolfinx_recovery import refine
+from dolfinx_recovery._base.forms.system import System
 from dolfinx_recovery._base.mesh.halo import Halo
-from dolfinx_recovery.adaptivity.posing.conditions import closures_of, read_conditions
+from dolfinx_recovery.adaptivity.posing.conditions import read_conditions
 from support import entities, meshes, posing
 from support.posing import held, scalar
 
@@ -69,8 +71,9 @@ def prescribed(space, bcs):
 
 
 def read(space, bcs):
-    halo = Halo(space.mesh)
-    return read_conditions(space, meshes.real(bcs), halo, np.zeros(halo.facets.count, dtype=bool))
+    uh = fem.Function(space)
+    mass = ufl.inner(uh, ufl.TestFunction(space)) * ufl.dx
+    return read_conditions(System(mass == 0, uh, bcs), np.float64)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +100,7 @@ def test_conditions_hold_the_same_places_on_a_finer_mesh(make, dim, degree):
     for bc in conditions:
         value = next(functions) if isinstance(bc.value, fem.Function) else bc.value
         bc = bc._replace(tags=[next(tags) for _ in bc.tags], value=value)
-        bcs += bc.imposed(space, bc.blocks(closures_of(space, Halo(fine, 0))))
+        bcs += bc.imposed(fem.Function(space, dtype=np.float64), Halo(fine, 0), None)
     np.testing.assert_allclose(prescribed(space, bcs), prescribed(space, make(space)), atol=1e-14)
 
 

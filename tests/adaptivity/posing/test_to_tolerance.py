@@ -1,5 +1,6 @@
 from petsc4py import PETSc
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -192,12 +193,13 @@ def test_what_cannot_be_carried_is_refused_before_any_solve(monkeypatch):
     mesh = square()
     equation, uh = posing.torsion(mesh)
     v, other = equation.rhs.arguments()[0], ufl.SpatialCoordinate(square())
-    flux = fem.Function(fem.functionspace(mesh, ("RT", 1)), name="wind")
+    stored = basix.ufl.quadrature_element("triangle", (2,), degree=2)
+    flux = fem.Function(fem.functionspace(mesh, stored), name="wind")
     boxes = posing.torsion(meshes.build(*meshes.boxes(2, 2)))
     cases = [
         (
             NotImplementedError,
-            "'wind' is not",
+            "'wind' is in a quadrature",
             {"equation": equation.lhs == ufl.inner(flux[0], v) * ufl.dx},
         ),
         (NotImplementedError, "Gmsh", {"equation": boxes[0], "uh": boxes[1]}),
