@@ -13,9 +13,9 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_recovery._base.checks import check_count, check_mesh, communicator, describe, same_mesh
 from dolfinx_recovery._base.collective import anywhere, largest, together, warn
 from dolfinx_recovery.adaptivity.marking import check_marking, check_tolerance
-from dolfinx_recovery.adaptivity.refinement import Refinement, check_refinable
+from dolfinx_recovery.adaptivity.refining.refinement import Refinement, check_refinable
+from dolfinx_recovery.adaptivity.refining.snapping import Shape, Snap
 from dolfinx_recovery.adaptivity.remeshing.cad import Source
-from dolfinx_recovery.adaptivity.snapping import Shape, Snap
 from dolfinx_recovery.adaptivity.steps import AT_MAX_CELLS, Cutting, Remeshing
 from dolfinx_recovery.estimate import Estimate, html_table
 

@@ -10,18 +10,18 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_recovery._base.collective import total, warn
 from dolfinx_recovery._base.mesh.halo import cell_entities
 from dolfinx_recovery._base.mesh.places import place_among
-from dolfinx_recovery.adaptivity.cutting import too_small
 from dolfinx_recovery.adaptivity.marking import mark
-from dolfinx_recovery.adaptivity.polygons import find_chords
-from dolfinx_recovery.adaptivity.refinement import Refinement, halve
+from dolfinx_recovery.adaptivity.refining.cutting import too_small
+from dolfinx_recovery.adaptivity.refining.polygons import find_chords
+from dolfinx_recovery.adaptivity.refining.refinement import Refinement, halve
+from dolfinx_recovery.adaptivity.refining.snapping import Shape
+from dolfinx_recovery.adaptivity.refining.transfer import owned_entities
 from dolfinx_recovery.adaptivity.remeshing.cad import MOST_CELLS
 from dolfinx_recovery.adaptivity.remeshing.grading import Grader
 from dolfinx_recovery.adaptivity.remeshing.interpolation import Interpolator
 from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
 from dolfinx_recovery.adaptivity.remeshing.remesher import mesher_for
 from dolfinx_recovery.adaptivity.remeshing.sizes import size_factors
-from dolfinx_recovery.adaptivity.snapping import Shape
-from dolfinx_recovery.adaptivity.transfer import owned_entities
 from dolfinx_recovery.estimate import Estimate
 
 AT_MAX_CELLS = "stopped at max_cells"

@@ -16,7 +16,7 @@ from dolfinx_recovery._base.collective import anywhere, together, warn
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
-from dolfinx_recovery._base.schemes.reading import read_form
+from dolfinx_recovery._base.schemes.readers import read_form
 from dolfinx_recovery._base.schemes.submeshes import ParentData
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.upper_bound import Bound

@@ -14,14 +14,14 @@ import numpy as np
 
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, together, total, warn
-from dolfinx_recovery._base.conditions.held_entities import held_mask
 from dolfinx_recovery._base.conditions.stray_loads import ALGEBRAIC
-from dolfinx_recovery._base.fields import fields_of
-from dolfinx_recovery._base.forms.system import System
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_type
 from dolfinx_recovery._base.solvers.tangent import Tangent
-from dolfinx_recovery.dual_weighted.conditions import richer_conditions
+from dolfinx_recovery._base.systems.fields import fields_of
+from dolfinx_recovery._base.systems.held_entities import held_mask
+from dolfinx_recovery._base.systems.system import System
+from dolfinx_recovery.dual_weighted.richer_conditions import richer_conditions
 from dolfinx_recovery.dual_weighted.richer_forms import RicherForms
 from dolfinx_recovery.dual_weighted.richer_space import RicherSpace
 from dolfinx_recovery.dual_weighted.two_level import Embedding, TwoLevel

@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import anywhere, together, total
-from dolfinx_recovery._base.conditions.held_entities import held_facets, held_mask, named_facets
-from dolfinx_recovery._base.fields import field_dofs, fields_of, interpolate_data
-from dolfinx_recovery._base.forms.system import System
+from dolfinx_recovery._base.systems.fields import field_dofs, fields_of, interpolate_data
+from dolfinx_recovery._base.systems.held_entities import held_facets, held_mask, named_facets
+from dolfinx_recovery._base.systems.system import System
 from dolfinx_recovery.dual_weighted.richer_space import RicherSpace
 
 

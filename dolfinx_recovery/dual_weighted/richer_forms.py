@@ -9,13 +9,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from dolfinx_recovery._base.fields import fields_of
-from dolfinx_recovery._base.forms.derivatives import derivatives
-from dolfinx_recovery._base.forms.system import System
 from dolfinx_recovery._base.functions import with_fresh_ghosts
 from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery._base.scalars import RealCopies
 from dolfinx_recovery._base.solvers.tangent import assembled
+from dolfinx_recovery._base.systems.derivatives import derivatives
+from dolfinx_recovery._base.systems.fields import fields_of
+from dolfinx_recovery._base.systems.system import System
 from dolfinx_recovery.dual_weighted.richer_space import RicherSpace
 from dolfinx_recovery.recovery.arguments import HIGHEST_DEGREE
 from dolfinx_recovery.recovery.raw.cell_polynomials import stored_points

@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import together
-from dolfinx_recovery._base.fields import field_dofs, fields_of, joined
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
+from dolfinx_recovery._base.systems.fields import field_dofs, fields_of, joined
 
 
 class RicherSpace:

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx import fem, la
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.fields import field_dofs
 from dolfinx_recovery._base.solvers.tangent import Tangent
+from dolfinx_recovery._base.systems.fields import field_dofs
 
 # The goal is corrected with the dual, so its error is the product of those of two solves.
 _REDUCTION = 3e-3

@@ -15,7 +15,7 @@ from dolfinx_recovery.plates.problem import Plate
 from dolfinx_recovery.plates.solution import Solution
 from dolfinx_recovery.recovery.moment import recover_on
 from dolfinx_recovery.recovery.patches.reachable_cells import Cover
-from dolfinx_recovery.recovery.raw.steps import find_steps
+from dolfinx_recovery.recovery.raw.coefficient_jumps import find_steps
 
 _UP_TO_A_CONSTANT = "A residual estimate bounds the error only up to an unknown constant."
 _REASONS = {

@@ -16,13 +16,13 @@ from dolfinx_recovery.recovery.operators import blended_fit, complete, sampling_
 from dolfinx_recovery.recovery.patches.nodes import Nodes, extended
 from dolfinx_recovery.recovery.patches.reachable_cells import Cover
 from dolfinx_recovery.recovery.raw.cell_polynomials import elements_in, stored_points
+from dolfinx_recovery.recovery.raw.coefficient_jumps import steps_in_field
 from dolfinx_recovery.recovery.raw.field_values import (
     at_nodes,
     check_expression,
     communicator,
     sample,
 )
-from dolfinx_recovery.recovery.raw.steps import steps_in_field
 
 
 def recover_field(

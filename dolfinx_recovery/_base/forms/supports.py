@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, largest, together
 from dolfinx_recovery._base.conditions.clashes import Seams
-from dolfinx_recovery._base.conditions.reading import Reading, read_facets
+from dolfinx_recovery._base.conditions.dirichlet_facets import Reading, read_facets
 from dolfinx_recovery._base.conditions.surfaces import facet_dofs, shared_mask
 from dolfinx_recovery._base.forms.validation import same_space
 from dolfinx_recovery._base.mesh.geometry import Geometry

@@ -12,7 +12,6 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_recovery._base.collective import total
-from dolfinx_recovery._base.forms.derivatives import derivatives
 from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery._base.solvers.assembled import (
     LinearSolverError,
@@ -22,6 +21,7 @@ from dolfinx_recovery._base.solvers.assembled import (
     to_petsc,
 )
 from dolfinx_recovery._base.solvers.tangent import Tangent, assembled
+from dolfinx_recovery._base.systems.derivatives import derivatives
 
 _NEWTON = {"snes_type": "newtonls", "snes_rtol": 1e-12, "snes_stol": 1e-10, "snes_max_it": 50}
 

@@ -12,12 +12,12 @@ from dolfinx import fem, la
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
 from dolfinx_recovery._base.collective import reduce
-from dolfinx_recovery._base.fields import fields_of
 from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery._base.mesh.pieces import FloatingPieces
 from dolfinx_recovery._base.native.jit import compile_form
+from dolfinx_recovery._base.systems.fields import fields_of
 
 Product = Callable[[np.ndarray], np.ndarray]
 

@@ -10,7 +10,7 @@ from ufl.algorithms import expand_derivatives, extract_arguments
 from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_recovery._base.forms.system import with_integrands
+from dolfinx_recovery._base.systems.system import with_integrands
 
 _NOT_HOLOMORPHIC = (classes.Conj, classes.Real, classes.Imag)
 

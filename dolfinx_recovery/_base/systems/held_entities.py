@@ -8,11 +8,11 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import anywhere
-from dolfinx_recovery._base.conditions.reading import read_facets
-from dolfinx_recovery._base.fields import field_dofs
+from dolfinx_recovery._base.conditions.dirichlet_facets import read_facets
 from dolfinx_recovery._base.forms.terms import subdomains_of
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.systems.fields import field_dofs
 
 
 def held_mask(halo: Halo, space: fem.FunctionSpace, bc: fem.DirichletBC) -> np.ndarray:

@@ -13,9 +13,9 @@ from ufl.algorithms import expand_derivatives
 from dolfinx_recovery._base.checks import check_function, communicator, describe, lives_on
 from dolfinx_recovery._base.collective import anywhere, largest, together
 from dolfinx_recovery._base.compat import unwrapped
-from dolfinx_recovery._base.fields import fields_of, piece_of, pieces_of
 from dolfinx_recovery._base.forms.validation import same_space, sides_of
 from dolfinx_recovery._base.scalars import RealCopies
+from dolfinx_recovery._base.systems.fields import fields_of, piece_of, pieces_of
 
 
 class System:

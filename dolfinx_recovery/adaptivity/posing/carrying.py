@@ -8,8 +8,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_recovery._base.fields import field_dofs, fields_of
 from dolfinx_recovery._base.functions import real_function
+from dolfinx_recovery._base.systems.fields import field_dofs, fields_of
 
 
 def check_carriable(function: Any, name: str) -> None:

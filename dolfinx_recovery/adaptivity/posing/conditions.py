@@ -11,17 +11,17 @@ from dolfinx import fem
 from dolfinx.mesh import MeshTags, meshtags
 
 from dolfinx_recovery._base.collective import anywhere, reduce
-from dolfinx_recovery._base.conditions.held_entities import held_facets, held_mask, named_facets
-from dolfinx_recovery._base.conditions.reading import read_facets
+from dolfinx_recovery._base.conditions.dirichlet_facets import read_facets
 from dolfinx_recovery._base.conditions.surfaces import Surface
-from dolfinx_recovery._base.fields import field_dofs, fields_of, interpolate_data
-from dolfinx_recovery._base.forms.system import System
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery._base.mesh.patches import pairs_where
 from dolfinx_recovery._base.mesh.places import place_of_dofs
-from dolfinx_recovery.adaptivity.closures import Closures, count_entities, exterior_facets
+from dolfinx_recovery._base.systems.fields import field_dofs, fields_of, interpolate_data
+from dolfinx_recovery._base.systems.held_entities import held_facets, held_mask, named_facets
+from dolfinx_recovery._base.systems.system import System
 from dolfinx_recovery.adaptivity.posing.carrying import as_nodal, copy_into, on_its_own
+from dolfinx_recovery.adaptivity.refining.closures import Closures, count_entities, exterior_facets
 
 _HELD = np.iinfo(np.int32).min  # a tag that `snap` will not name
 _FLAT = 20.0  # degrees

@@ -10,13 +10,13 @@ from dolfinx_recovery._base.collective import largest
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery.adaptivity.posing.conditions import Condition, closures_of
-from dolfinx_recovery.adaptivity.posing.problem import Problem
-from dolfinx_recovery.adaptivity.refinement import Refinement
+from dolfinx_recovery.adaptivity.posing.posed_problem import Problem
+from dolfinx_recovery.adaptivity.refining.refinement import Refinement
+from dolfinx_recovery.adaptivity.refining.transfer import function_like, rows_of
 from dolfinx_recovery.adaptivity.remeshing.interpolation import Interpolator, owned_tags
 from dolfinx_recovery.adaptivity.remeshing.locator import Locator
 from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
 from dolfinx_recovery.adaptivity.steps import Remeshing
-from dolfinx_recovery.adaptivity.transfer import function_like, rows_of
 from dolfinx_recovery.estimate import Estimate
 
 INTERPOLATED = (

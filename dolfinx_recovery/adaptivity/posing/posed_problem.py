@@ -11,9 +11,9 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_recovery._base.checks import check_function, check_tags
 from dolfinx_recovery._base.collective import together
-from dolfinx_recovery._base.fields import joined, pieces_of
-from dolfinx_recovery._base.forms.system import System
 from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.systems.fields import joined, pieces_of
+from dolfinx_recovery._base.systems.system import System
 from dolfinx_recovery.adaptivity.posing.carrying import (
     check_carriable,
     copy_into,
@@ -22,7 +22,7 @@ from dolfinx_recovery.adaptivity.posing.carrying import (
     taken_apart,
 )
 from dolfinx_recovery.adaptivity.posing.conditions import Condition, read_conditions
-from dolfinx_recovery.adaptivity.refinement import Refinement
+from dolfinx_recovery.adaptivity.refining.refinement import Refinement
 
 
 class Posed(NamedTuple):

@@ -16,7 +16,7 @@ from dolfinx_recovery._base.solvers.assembled import (
     solve_forms,
 )
 from dolfinx_recovery._base.solvers.newton import solve_by_tangents, solve_nonlinear
-from dolfinx_recovery.adaptivity.posing.problem import Posed
+from dolfinx_recovery.adaptivity.posing.posed_problem import Posed
 
 # Unknowns up to which a direct solver is the faster, and up to which it fits in a few gigabytes.
 _SMALL = {2: 150_000, 3: 15_000}

@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
 
-from dolfinx_recovery._base.fields import fields_of
+from dolfinx_recovery._base.systems.fields import fields_of
 from dolfinx_recovery.adaptivity.posing.carrying import on_its_own
 from dolfinx_recovery.estimate import Estimate
 from dolfinx_recovery.recovery import recover_field, recover_gradient, recovery_estimate

@@ -13,15 +13,20 @@ from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import communicator, describe
 from dolfinx_recovery._base.collective import together
 from dolfinx_recovery._base.scalars import in_type
-from dolfinx_recovery.adaptivity.cutting import is_curved
 from dolfinx_recovery.adaptivity.loop import Adaptation, Loop
 from dolfinx_recovery.adaptivity.posing.following import Following
-from dolfinx_recovery.adaptivity.posing.problem import Posed, Problem
+from dolfinx_recovery.adaptivity.posing.posed_problem import Posed, Problem
 from dolfinx_recovery.adaptivity.posing.solving import Solver
 from dolfinx_recovery.adaptivity.posing.steering import gradient_estimate
-from dolfinx_recovery.adaptivity.refinement import Refinement, check_list, check_refinable, halve
+from dolfinx_recovery.adaptivity.refining.cutting import is_curved
+from dolfinx_recovery.adaptivity.refining.refinement import (
+    Refinement,
+    check_list,
+    check_refinable,
+    halve,
+)
+from dolfinx_recovery.adaptivity.refining.snapping import Shape, Snap
 from dolfinx_recovery.adaptivity.remeshing.cad import Source
-from dolfinx_recovery.adaptivity.snapping import Shape, Snap
 from dolfinx_recovery.adaptivity.steps import Cutting
 from dolfinx_recovery.bounds import goal_estimate, guaranteed_estimate
 from dolfinx_recovery.estimate import Estimate

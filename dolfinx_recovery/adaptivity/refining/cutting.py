@@ -8,7 +8,7 @@ from dolfinx.mesh import GhostMode, Mesh
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.collective import anywhere, reduce
 from dolfinx_recovery._base.mesh.geometry import Geometry
-from dolfinx_recovery.adaptivity.lineage import Lineage
+from dolfinx_recovery.adaptivity.refining.lineage import Lineage
 
 # DOLFINx cuts each face at its longest edge. Between equal edges of a tetrahedron it chooses by
 # vertex numbers, which depend on the partition. No two are equal after this slight linear map.

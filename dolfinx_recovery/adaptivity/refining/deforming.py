@@ -11,7 +11,7 @@ from dolfinx_recovery._base.forms.bernstein import controls_for
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.patches import chunks_of
 from dolfinx_recovery._base.solvers.assembled import assembled_solver, direct_options
-from dolfinx_recovery.adaptivity.closures import Closures
+from dolfinx_recovery.adaptivity.refining.closures import Closures
 
 # Shares of a cell's least det J that a move leaves.
 _GOOD = 0.3  # below this, the nodes round it give way

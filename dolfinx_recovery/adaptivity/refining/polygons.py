@@ -8,8 +8,8 @@ from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
 from dolfinx_recovery._base.mesh.patches import pairs_where
-from dolfinx_recovery.adaptivity.closures import count_entities, exterior_facets
-from dolfinx_recovery.adaptivity.cutting import is_curved
+from dolfinx_recovery.adaptivity.refining.closures import count_entities, exterior_facets
+from dolfinx_recovery.adaptivity.refining.cutting import is_curved
 
 # Bends between facets, in degrees.
 _FINE = 2  # less than this is a fine polygon

@@ -15,9 +15,9 @@ from dolfinx_recovery._base.checks import check_mesh, check_tags, communicator, 
 from dolfinx_recovery._base.collective import anywhere, reduce, together
 from dolfinx_recovery._base.mesh.halo import cell_entities
 from dolfinx_recovery._base.mesh.periodicity import is_periodic
-from dolfinx_recovery.adaptivity.cutting import cut, is_curved, too_small
-from dolfinx_recovery.adaptivity.snapping import Shape, Snap
-from dolfinx_recovery.adaptivity.transfer import (
+from dolfinx_recovery.adaptivity.refining.cutting import cut, is_curved, too_small
+from dolfinx_recovery.adaptivity.refining.snapping import Shape, Snap
+from dolfinx_recovery.adaptivity.refining.transfer import (
     check_transferable,
     transfer_function,
     transfer_shape,

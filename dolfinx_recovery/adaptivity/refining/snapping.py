@@ -16,9 +16,9 @@ from dolfinx_recovery._base.collective import anywhere, together, warn
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery._base.mesh.places import place_among
-from dolfinx_recovery.adaptivity.closures import Closures, exterior_facets
-from dolfinx_recovery.adaptivity.deforming import deform
-from dolfinx_recovery.adaptivity.transfer import rows_of, spread_tags
+from dolfinx_recovery.adaptivity.refining.closures import Closures, exterior_facets
+from dolfinx_recovery.adaptivity.refining.deforming import deform
+from dolfinx_recovery.adaptivity.refining.transfer import rows_of, spread_tags
 
 Projection = Callable[[np.ndarray], np.ndarray]
 Snap = Projection | Mapping[int, Projection]

@@ -11,7 +11,7 @@ from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import check_function, same_mesh
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
-from dolfinx_recovery.adaptivity.lineage import Lineage
+from dolfinx_recovery.adaptivity.refining.lineage import Lineage
 
 
 def transfer_tags(tags: MeshTags, lineage: Lineage) -> MeshTags:

@@ -15,8 +15,8 @@ from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
-from dolfinx_recovery.adaptivity.closures import count_entities
-from dolfinx_recovery.adaptivity.cutting import ghost_mode_of
+from dolfinx_recovery.adaptivity.refining.closures import count_entities
+from dolfinx_recovery.adaptivity.refining.cutting import ghost_mode_of
 from dolfinx_recovery.adaptivity.remeshing import gmsh_meshing
 from dolfinx_recovery.adaptivity.remeshing.extent import box_of, check_extent
 from dolfinx_recovery.adaptivity.remeshing.gmsh_session import loaded

@@ -13,21 +13,21 @@ from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.checks import same_mesh
 from dolfinx_recovery._base.collective import anywhere, together
 from dolfinx_recovery._base.mesh.halo import Halo, cell_entities
-from dolfinx_recovery.adaptivity.cutting import too_small
-from dolfinx_recovery.adaptivity.refinement import (
+from dolfinx_recovery.adaptivity.refining.cutting import too_small
+from dolfinx_recovery.adaptivity.refining.refinement import (
     Refinement,
     check_adaptable,
     check_list,
     check_refinable,
     halve,
 )
+from dolfinx_recovery.adaptivity.refining.snapping import Shape
+from dolfinx_recovery.adaptivity.refining.transfer import owned_entities
 from dolfinx_recovery.adaptivity.remeshing.extent import box_of, check_extent
 from dolfinx_recovery.adaptivity.remeshing.interpolation import Interpolator, moved_tags
 from dolfinx_recovery.adaptivity.remeshing.locator import Locator
 from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
 from dolfinx_recovery.adaptivity.remeshing.sizes import cell_volumes
-from dolfinx_recovery.adaptivity.snapping import Shape
-from dolfinx_recovery.adaptivity.transfer import owned_entities
 
 _SLACK = 1.3  # of a cell's size. Its neighbours' cuts and the least of several aims use it up
 

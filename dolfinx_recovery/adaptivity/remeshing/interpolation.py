@@ -8,16 +8,16 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.mesh.halo import Halo
-from dolfinx_recovery.adaptivity.closures import count_entities
-from dolfinx_recovery.adaptivity.remeshing.locator import Locator
-from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
-from dolfinx_recovery.adaptivity.transfer import (
+from dolfinx_recovery.adaptivity.refining.closures import count_entities
+from dolfinx_recovery.adaptivity.refining.transfer import (
     cell_dofs,
     function_like,
     rows_of,
     spread_tags,
     tags_like,
 )
+from dolfinx_recovery.adaptivity.remeshing.locator import Locator
+from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
 
 _INSET = 1e-6  # keeps a discontinuous Function's nodes on their own side of a jump
 _ON = 1e-3  # a centre lies on an entity if it is nearer than this share of its own size

@@ -8,14 +8,14 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_recovery._base.collective import anywhere, largest
 from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery._base.mesh.places import place_among
-from dolfinx_recovery.adaptivity.closures import exterior_facets
-from dolfinx_recovery.adaptivity.refinement import Refinement
+from dolfinx_recovery.adaptivity.refining.closures import exterior_facets
+from dolfinx_recovery.adaptivity.refining.refinement import Refinement
+from dolfinx_recovery.adaptivity.refining.transfer import spread_tags, tags_like
 from dolfinx_recovery.adaptivity.remeshing.cad import Model
 from dolfinx_recovery.adaptivity.remeshing.extent import box_of, describe_box
 from dolfinx_recovery.adaptivity.remeshing.interpolation import Interpolator, owned_tags
 from dolfinx_recovery.adaptivity.remeshing.locator import Locator
 from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
-from dolfinx_recovery.adaptivity.transfer import spread_tags, tags_like
 
 Table = dict[int, float]
 _NEAR = 0.25  # of a piece's size. The chord of a sixth of a circle is 0.13 from its arc

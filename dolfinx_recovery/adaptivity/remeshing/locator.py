@@ -12,7 +12,7 @@ from dolfinx_recovery._base.collective import anywhere, largest
 from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery._base.mesh.star import Star
 from dolfinx_recovery._base.native.loader import Kernels
-from dolfinx_recovery.adaptivity.lineage import link_to
+from dolfinx_recovery.adaptivity.refining.lineage import link_to
 from dolfinx_recovery.adaptivity.remeshing.parametrised import Pieces
 
 _CHUNK = 20_000  # points that are searched at once

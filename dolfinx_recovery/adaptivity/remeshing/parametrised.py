@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.mesh import reference
-from dolfinx_recovery.adaptivity.closures import count_entities, entities_of_cells
+from dolfinx_recovery.adaptivity.refining.closures import count_entities, entities_of_cells
 
 _NEWTON_STEPS = 10
 # Keeps a centre off the facets of other meshes on the same lattice.

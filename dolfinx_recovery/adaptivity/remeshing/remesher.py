@@ -9,7 +9,11 @@ from dolfinx.mesh import Mesh, MeshTags
 from dolfinx_recovery._base.checks import communicator, describe
 from dolfinx_recovery._base.collective import anywhere, together
 from dolfinx_recovery.adaptivity.marking import check_tolerance
-from dolfinx_recovery.adaptivity.refinement import Refinement, check_adaptable, check_functions
+from dolfinx_recovery.adaptivity.refining.refinement import (
+    Refinement,
+    check_adaptable,
+    check_functions,
+)
 from dolfinx_recovery.adaptivity.remeshing.cad import Model, Source
 from dolfinx_recovery.adaptivity.remeshing.grading import Grader
 from dolfinx_recovery.adaptivity.remeshing.interpolation import Interpolator

@@ -15,7 +15,7 @@ from dolfinx_recovery._base.mesh.halo import Halo
 from dolfinx_recovery._base.mesh.pieces import FloatingPieces
 from dolfinx_recovery.bounds.elasticity.korn import CellConstants, box_constants
 from dolfinx_recovery.equilibration.stress.compliance import Compliances
-from dolfinx_recovery.equilibration.stress.material import Weighted
+from dolfinx_recovery.equilibration.stress.elastic_law import Weighted
 
 _FREE = 1e-12  # a rigid motion is free if its supports feel less than this share of it, squared
 

@@ -26,7 +26,7 @@ from dolfinx_recovery.equilibration.stress.balanced_stress import (
     BalancedStress,
     StressEquilibration,
 )
-from dolfinx_recovery.equilibration.stress.material import Material, Materials
+from dolfinx_recovery.equilibration.stress.elastic_law import Material, Materials
 from dolfinx_recovery.equilibration.stress.stress_data import StressData
 
 UNSYMMETRIC = "What multiplies grad(v) is not a symmetric stress."

@@ -13,7 +13,7 @@ from dolfinx_recovery._base.mesh.halo import cell_entities
 from dolfinx_recovery._base.solvers.assembled import assembled_solver
 from dolfinx_recovery.bounds.elasticity.bodies import Bodies, rigid_motions
 from dolfinx_recovery.equilibration.stress.compliance import unpacking
-from dolfinx_recovery.equilibration.stress.material import Material, Weighted
+from dolfinx_recovery.equilibration.stress.elastic_law import Material, Weighted
 from dolfinx_recovery.equilibration.stress.split_element import mandel, split_cell
 
 _SOFTENING = 0.02  # keeps the bulk modulus within what multigrid copes with, and from locking

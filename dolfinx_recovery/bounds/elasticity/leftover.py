@@ -6,7 +6,7 @@ import numpy as np
 
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery.bounds.residual_checks import ResidualChecks
-from dolfinx_recovery.equilibration.stress.material import Weighted
+from dolfinx_recovery.equilibration.stress.elastic_law import Weighted
 
 _INFINITE = " Under a point load, the exact solution has infinite energy."
 

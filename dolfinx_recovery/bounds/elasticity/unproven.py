@@ -17,7 +17,7 @@ from dolfinx_recovery.bounds.elasticity.leftover import ElasticLeftover
 from dolfinx_recovery.bounds.family import ErrorSystem, ResidualBound
 from dolfinx_recovery.bounds.lower_bound import ErrorFunction
 from dolfinx_recovery.equilibration.stress.compliance import unpacking
-from dolfinx_recovery.equilibration.stress.material import Stiffness
+from dolfinx_recovery.equilibration.stress.elastic_law import Stiffness
 
 BOXES = "The bound for elasticity is not proven on quadrilaterals or hexahedra."
 CURVED = "The bound for elasticity is not proven on curved cells."

@@ -20,11 +20,11 @@ from dolfinx_recovery._base.mesh.places import place_of, place_of_dofs
 from dolfinx_recovery._base.solvers.assembled import MULTIGRID, direct_options
 from dolfinx_recovery.bounds.cell_means import BARELY_HELD, CHEAP, ROUNDING, STALLED
 from dolfinx_recovery.bounds.elasticity.bodies import Bodies, clamped_compliance
-from dolfinx_recovery.bounds.elasticity.carrying import Carrier
+from dolfinx_recovery.bounds.elasticity.force_paths import Carrier
 from dolfinx_recovery.bounds.elasticity.korn import CellConstants
 from dolfinx_recovery.equilibration.stress.balanced_stress import BalancedStress
 from dolfinx_recovery.equilibration.stress.correction import Measured
-from dolfinx_recovery.equilibration.stress.material import Material, Weighted
+from dolfinx_recovery.equilibration.stress.elastic_law import Material, Weighted
 from dolfinx_recovery.equilibration.stress.stress_data import StressData
 
 POINT_LOAD = (

@@ -14,15 +14,15 @@ from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.forms.integrals import residual_at
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
-from dolfinx_recovery._base.schemes.reading import read_form
+from dolfinx_recovery._base.schemes.readers import read_form
 from dolfinx_recovery.bounds.cell_means import ROUNDING
 from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.family import BoundaryExtension
 from dolfinx_recovery.bounds.goals.boundary_work import residual_at_extension
 from dolfinx_recovery.bounds.goals.dual import Dual, multiple_of, solve_dual
+from dolfinx_recovery.bounds.goals.goal_terms import read_goal
 from dolfinx_recovery.bounds.goals.interval import Interval
 from dolfinx_recovery.bounds.goals.linear_goal import NONLINEAR_GOAL, LinearGoal, enclose_goal
-from dolfinx_recovery.bounds.goals.reading import read_goal
 from dolfinx_recovery.bounds.upper_bound import Bound, Bounds, enclosure_share
 from dolfinx_recovery.estimate import GoalEstimate, relative_to
 

@@ -17,10 +17,10 @@ from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.forms.projection import density_degree
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery._base.schemes.reading import read_form
+from dolfinx_recovery._base.schemes.readers import read_form
 from dolfinx_recovery._base.solvers.assembled import direct_options, solve_forms
+from dolfinx_recovery.bounds.goals.goal_terms import Goal
 from dolfinx_recovery.bounds.goals.linear_goal import LinearGoal
-from dolfinx_recovery.bounds.goals.reading import Goal
 from dolfinx_recovery.bounds.upper_bound import Bound, Bounds
 
 EPSILON = float(np.finfo(float).eps)

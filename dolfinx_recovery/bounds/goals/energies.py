@@ -21,8 +21,8 @@ from dolfinx_recovery._base.expressions.symbolic import (
 )
 from dolfinx_recovery._base.expressions.tensors import entries
 from dolfinx_recovery._base.forms.weak_form import WeakForm
+from dolfinx_recovery.bounds.goals.goal_terms import Piece, at_zero
 from dolfinx_recovery.bounds.goals.probes import SAME, Probe, generic_points
-from dolfinx_recovery.bounds.goals.reading import Piece, at_zero
 
 
 class Curvature(NamedTuple):

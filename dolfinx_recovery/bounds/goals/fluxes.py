@@ -23,8 +23,8 @@ from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.patches import pairs_where
 from dolfinx_recovery._base.mesh.places import place_of, place_of_dofs
 from dolfinx_recovery.bounds.cell_means import ROUNDING
+from dolfinx_recovery.bounds.goals.goal_terms import UNREAD, Piece
 from dolfinx_recovery.bounds.goals.probes import SAME, Probe, generic_points
-from dolfinx_recovery.bounds.goals.reading import UNREAD, Piece
 
 TOUCHING = (
     "The goal's flux ends, or its weight jumps, within the Dirichlet facets at {}. The energy norm "

@@ -14,7 +14,7 @@ from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery.bounds.goals import energies
 from dolfinx_recovery.bounds.goals.fluxes import as_reactions
-from dolfinx_recovery.bounds.goals.reading import Goal
+from dolfinx_recovery.bounds.goals.goal_terms import Goal
 
 NONLINEAR_GOAL = "The goal is nonlinear in the solution, and has been linearised."
 

@@ -13,11 +13,11 @@ from dolfinx_recovery._base.expressions.symbolic import Expr, is_affine, termina
 from dolfinx_recovery._base.forms.validation import sides_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, real_function
-from dolfinx_recovery.bounds.transient.bubbles import SHAPES, SLOPES, SQUARES, Corrector
 from dolfinx_recovery.bounds.transient.capacity import Capacity
 from dolfinx_recovery.bounds.transient.instant import InstantBound
 from dolfinx_recovery.bounds.transient.levels import PHASES, WEIGHTS, Copies, Level, Span, values_of
 from dolfinx_recovery.bounds.transient.remainder import CUBIC, Remainder
+from dolfinx_recovery.bounds.transient.time_bubbles import SHAPES, SLOPES, SQUARES, Corrector
 
 CHANGING = "The {} changes in time."
 

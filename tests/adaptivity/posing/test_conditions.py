@@ -7,8 +7,8 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode
 
 from dolfinx_recovery import refine
-from dolfinx_recovery._base.forms.system import System
 from dolfinx_recovery._base.mesh.halo import Halo
+from dolfinx_recovery._base.systems.system import System
 from dolfinx_recovery.adaptivity.posing.conditions import read_conditions
 from support import entities, meshes, posing
 from support.posing import held, scalar

@@ -17,7 +17,7 @@ from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery.bounds.elasticity import korn
 from dolfinx_recovery.bounds.elasticity.cell_terms import CellTerms
 from dolfinx_recovery.bounds.elasticity.wrenches import Wrenches
-from dolfinx_recovery.equilibration.stress.material import Materials
+from dolfinx_recovery.equilibration.stress.elastic_law import Materials
 from support import meshes
 from support.elasticity import CLAMPED, LOADED, ROLLER, SPRUNG, Elastic, strain, waves
 

@@ -8,8 +8,8 @@ from ufl import dx, grad, inner
 from dolfinx_recovery import Diffusion, goal_estimate, solve_to_tolerance
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery.bounds.goals import dual
+from dolfinx_recovery.bounds.goals.goal_terms import read_goal
 from dolfinx_recovery.bounds.goals.linear_goal import NONLINEAR_GOAL, LinearGoal
-from dolfinx_recovery.bounds.goals.reading import read_goal
 from support import elasticity, meshes, random_goals, trials
 from support.goals import Plates, holds, manufactured, order_of
 from support.problems import L_SHAPE_ENERGY, ROBIN

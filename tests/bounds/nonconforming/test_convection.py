@@ -7,7 +7,7 @@ from dolfinx import fem
 from ufl import div, dot, dx, grad, inner
 
 from dolfinx_recovery import guaranteed_estimate
-from dolfinx_recovery._base.schemes.reading import read_form
+from dolfinx_recovery._base.schemes.readers import read_form
 from support.meshes import real
 from support.problems import DIRICHLET, NEUMANN, interpolate
 from support.schemes import Primal, constant, jittered, solved, wave

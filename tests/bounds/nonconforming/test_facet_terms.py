@@ -10,7 +10,7 @@ from dolfinx.mesh import locate_entities, meshtags
 from ufl import avg, dot, dS, ds, dx, grad, jump
 
 from dolfinx_recovery import GuaranteedEstimator, guaranteed_estimate
-from dolfinx_recovery._base.schemes.reading import read_form
+from dolfinx_recovery._base.schemes.readers import read_form
 from support.meshes import integrate, real
 from support.problems import interpolate, tag_boundary
 from support.schemes import constant, jittered, solved
