@@ -1,6 +1,7 @@
 """The public surface, and the direction of imports."""
 
 import ast
+import importlib
 import inspect
 from pathlib import Path
 
@@ -10,13 +11,13 @@ import dolfinx_recovery
 from support import launch
 
 PACKAGE = Path(dolfinx_recovery.__file__).parent
-# What each part may import. A sub-package that is not listed has the rights of its package.
+# The other parts of the package that each may import.
 BELOW = {
     "_base": "",
     "estimate": "",
     "problems": "_base",
     "equilibration": "_base",
-    "dual_weighted": "_base estimate",
+    "dual_weighted": "_base estimate recovery",
     "bounds": "_base dual_weighted equilibration estimate",
     "recovery": "_base estimate",
     "adaptivity": "_base bounds estimate recovery",
@@ -25,12 +26,40 @@ BELOW = {
     "plot": "_base adaptivity",
     "output": "_base adaptivity estimate",
 }
+# Within a part, from the bottom up. "*" stands for the modules that are not named.
+LAYERS = {
+    "_base": "requirements collective compat checks native mesh * expressions enclosure conditions "
+    "forms schemes systems solvers",
+    "equilibration": "* stress",
+    "bounds": "* diffusion elasticity nonconforming families upper_bound estimator goals transient",
+    "recovery": "arguments patches raw fit *",
+    "adaptivity": "marking refining remeshing * posing",
+}
+FAMILIES = {"diffusion", "elasticity", "nonconforming"}
+EXPORTS = {
+    "adaptivity": "Adaptation Refinement adapt mark refine",
+    "equilibration": "GuaranteedEstimator equilibrate goal_estimate guaranteed_estimate",
+    "implicit": "implicit_estimate",
+    "plates": "plate_estimate recover_deflection",
+    "problems": "Diffusion MixedDiffusion Plate",
+    "recovery": "GradientRecovery recover_field recover_flux recover_gradient recover_hessian "
+    "recover_moment recovery_estimate",
+}
 BOUND = "equation, uh, bcs=(), *, space='RT', iterations=None"
+EXACT = "dirichlet_data=None, dirichlet_facets=None"
 SIGNATURES = {
-    "guaranteed_estimate": f"{BOUND}, dirichlet_data=None, dirichlet_facets=None, lower=False",
-    "GuaranteedEstimator": f"{BOUND}, dirichlet_data=None, dirichlet_facets=None, lower=False",
-    "equilibrate": f"{BOUND}, dirichlet_facets=None",
-    "goal_estimate": "equation, uh, bcs=(), *, goal, petsc_options=None",
+    "guaranteed_estimate": f"{BOUND}, {EXACT}, lower=False, entity_maps=None",
+    "GuaranteedEstimator": f"{BOUND}, {EXACT}, lower=False, entity_maps=None",
+    "equilibrate": f"{BOUND}, dirichlet_facets=None, entity_maps=None",
+    "goal_estimate": f"equation, uh, bcs=(), *, goal, petsc_options=None, {EXACT}, "
+    "entity_maps=None",
+    "TransientEstimator": "equation, uh, bcs=(), *, time, capacity=1, initial_data=None, "
+    "initial_error=0.0, dirichlet_facets=None",
+    "solve_to_tolerance": "equation, uh, bcs=(), *, tolerance=0.0, relative_tolerance=0.0, "
+    "goal=None, dirichlet_data=None, tags=(), snap=None, geometry=None, petsc_options=None, "
+    "max_steps=50, max_cells=None, progress=None",
+    "remesh": "estimate, geometry, *, tolerance, tags=(), functions=()",
+    "write": "path, *results",
     "recover_gradient": "uh, *, method='ppr', regions=None",
     "recover_hessian": "uh, *, regions=None",
     "recover_field": "expression, *, degree=None, regions=None",
@@ -56,7 +85,7 @@ PLOTS = {
     "mesh": "mesh, ax=None",
     "convergence": "adaptation, ax=None",
 }
-RESULTS = {"Estimate", "GoalEstimate", "Refinement", "Adaptation"}
+RESULTS = {"Estimate", "GoalEstimate", "TransientEstimate", "Refinement", "Adaptation"}
 
 
 def keeps(function, released):
@@ -89,12 +118,42 @@ def test_only_optional_keywords_may_join_a_signature():
     assert not keeps(lambda a, b=1: None, released)
 
 
-def test_imports_point_down():
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        layer = path.relative_to(PACKAGE).with_suffix("").parts[0]
+@pytest.mark.parametrize("name", EXPORTS)
+def test_sub_packages_export_what_they_did(name):
+    module = importlib.import_module(f"dolfinx_recovery.{name}")
+    for each in EXPORTS[name].split():
+        assert each in module.__all__
+        assert getattr(module, each) is getattr(dolfinx_recovery, each)
+
+
+def imports():
+    """Each module's dotted path within the package, with that of each name that it imports."""
+    for path in PACKAGE.rglob("*.py"):
+        own = path.relative_to(PACKAGE).with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE.name):
-                assert node.module.split(".")[1] in {layer, *BELOW[layer]}, path
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, path
+                if node.module.startswith(PACKAGE.name) and own != ("__init__",):
+                    yield from ((own, (*node.module.split(".")[1:], x.name)) for x in node.names)
+
+
+def height(path):
+    layers = LAYERS.get(path[0], "*").split()
+    assert path[1] in layers or not PACKAGE.joinpath(*path[:2]).is_dir(), path
+    return layers.index(path[1] if path[1] in layers else "*")
+
+
+def test_imports_point_down():
+    for own, other in imports():
+        if own[0] != other[0]:
+            assert other[0] in BELOW[own[0]].split(), (own, other)
+        elif own[1] != "__init__":
+            assert height(other) <= height(own), (own, other)
+
+
+def test_one_module_picks_the_family():
+    users = {own[1] for own, other in imports() if other[0] == "bounds" and other[1] in FAMILIES}
+    assert users - FAMILIES == {"families", "transient"}
 
 
 @pytest.mark.parametrize(

@@ -11,14 +11,14 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from dolfinx_recovery._base.checks import check_choice, check_count, describe, lives_on
+from dolfinx_recovery._base.checks import check_choice, check_count, describe
 from dolfinx_recovery._base.collective import anywhere, together, warn
+from dolfinx_recovery._base.forms.validation import check_dirichlet_data
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery._base.schemes.readers import read_form
 from dolfinx_recovery._base.schemes.submeshes import ParentData
-from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.upper_bound import Bound
 from dolfinx_recovery.estimate import Estimate, relative_to
 
@@ -39,10 +39,10 @@ def guaranteed_estimate(
     """Bound the energy error of a solution of ``-div(a grad u) + c u = f``, or of elasticity.
 
     The coefficients, loads and natural boundary conditions are read from the forms, which may be
-    those of a DG, Nitsche or mixed method, and may have convection. The bound
-    holds for any ``uh`` that meets ``bcs``, so it includes the error of an inexact solve. Where it
-    cannot be proven, as for a nonlinear equation, or where ``uh`` plainly solves another problem,
-    the result has ``guaranteed=False`` and says why.
+    those of a DG, Nitsche or mixed method, and may have convection. The bound holds for any ``uh``
+    that meets ``bcs``, so it includes the error of an inexact solve. Where it cannot be proven, as
+    for a nonlinear equation, or where ``uh`` plainly solves another problem, the result has
+    ``guaranteed=False`` and says why.
 
     Args:
         equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
@@ -188,7 +188,5 @@ def _checked(
             check_count(iterations, "iterations")
         if not isinstance(lower, bool | np.bool_):
             raise TypeError(f"lower must be True or False, got {describe(lower)}.")
-        data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, form)
-        if data is not None and not lives_on(data, form.mesh):
-            raise ValueError("dirichlet_data belongs to another mesh: write it on the mesh of uh.")
+        data = check_dirichlet_data(dirichlet_data, form.solution)
     return space, iterations, data, bool(lower)

@@ -8,8 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
+from ufl.algorithms import expand_derivatives
 
-from dolfinx_recovery._base.checks import check_function, describe, same_mesh
+from dolfinx_recovery._base.checks import check_function, describe, lives_on, same_mesh
 from dolfinx_recovery._base.compat import unwrapped
 from dolfinx_recovery._base.expressions.symbolic import terminals
 
@@ -52,6 +53,24 @@ def check_solution(uh: Any, vectors: bool = False, broken: bool = False) -> None
             f"{cell} cells are not supported: use triangles, tetrahedra, "
             "quadrilaterals or hexahedra. On intervals, recovery_estimate does serve."
         )
+
+
+def check_dirichlet_data(data: Any, solution: fem.Function) -> Any:
+    """The exact boundary values as a UFL expression, or ``None``."""
+    if data is None:
+        return None
+    if not isinstance(data, ufl.core.expr.Expr | int | float | np.integer | np.floating):
+        raise TypeError(
+            f"dirichlet_data must be a UFL expression, got {describe(data)}: write the formula "
+            "with ufl.SpatialCoordinate(mesh)."
+        )
+    data = ufl.as_ufl(data)
+    if data.ufl_shape != (shape := solution.ufl_shape):
+        wanted = f"a vector of {shape[0]} components" if shape else "a scalar"
+        raise ValueError(f"dirichlet_data must be {wanted}, got the shape {data.ufl_shape}.")
+    if not lives_on(data, solution.function_space.mesh):
+        raise ValueError("dirichlet_data belongs to another mesh: write it on the mesh of uh.")
+    return expand_derivatives(data)
 
 
 def sides_of(equation: Any) -> list[tuple[ufl.Form, int]]:

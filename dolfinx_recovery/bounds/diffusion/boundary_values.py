@@ -12,11 +12,8 @@ import numpy as np
 import ufl
 from basix import CellType
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
-from ufl.domain import extract_domains
 
-from dolfinx_recovery._base.checks import describe
 from dolfinx_recovery._base.collective import anywhere, reduce, total
 from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.enclosure.taylor_models import Enclosure
@@ -49,22 +46,6 @@ class _Part(NamedTuple):
     enclosure: Enclosure | None
     weights: np.ndarray
     basis: np.ndarray
-
-
-def check_dirichlet_data(data: Any, form: WeakForm) -> Expr:
-    """The exact boundary values as a UFL expression. Does not communicate."""
-    if not isinstance(data, ufl.core.expr.Expr | int | float | np.integer | np.floating):
-        raise TypeError(
-            f"dirichlet_data must be a UFL expression, got {describe(data)}: write the formula "
-            "with ufl.SpatialCoordinate(mesh)."
-        )
-    data = ufl.as_ufl(data)
-    if data.ufl_shape != (shape := form.solution.ufl_shape):
-        wanted = f"a vector of {shape[0]} components" if shape else "a scalar"
-        raise ValueError(f"dirichlet_data must be {wanted}, got the shape {data.ufl_shape}.")
-    if any(domain != form.mesh.ufl_domain() for domain in extract_domains(data)):
-        raise ValueError("dirichlet_data belongs to another mesh: write it on the mesh of uh.")
-    return expand_derivatives(data)
 
 
 class Extension:

@@ -12,11 +12,11 @@ from dolfinx import fem
 from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.forms.integrals import residual_at
+from dolfinx_recovery._base.forms.validation import check_dirichlet_data
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
 from dolfinx_recovery._base.schemes.readers import read_form
 from dolfinx_recovery.bounds.cell_means import ROUNDING
-from dolfinx_recovery.bounds.diffusion.boundary_values import check_dirichlet_data
 from dolfinx_recovery.bounds.family import BoundaryExtension
 from dolfinx_recovery.bounds.goals.boundary_work import residual_at_extension
 from dolfinx_recovery.bounds.goals.dual import Dual, multiple_of, solve_dual
@@ -60,7 +60,7 @@ def bound_goal(
     if primal.reasons and uh.ufl_shape:
         return Unproven(primal.reasons)
     with together(primal.comm):
-        data = None if dirichlet_data is None else check_dirichlet_data(dirichlet_data, primal)
+        data = check_dirichlet_data(dirichlet_data, primal.solution)
     written = read_goal(goal, uh, primal)
     primal.update()
     linear, given = LinearGoal(primal, written, data), primal.solution.x.array.copy()

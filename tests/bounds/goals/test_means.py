@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from ufl import ds, dx, grad
+from ufl import dx, grad
 
 from dolfinx_recovery import Diffusion, adapt, goal_estimate
 from support import demos, entities, meshes
@@ -74,8 +74,22 @@ def test_nonlinear_goal_is_linearised():
     estimate = goal_estimate(*problem.arguments, goal=problem.uh**2 * dx)
     assert not estimate.guaranteed
     assert "linearised" in estimate.reasons[0]
+    assert estimate.flux is not None and min(estimate.parts["primal"], estimate.parts["dual"]) > 0
     exact = (np.e**2 - 1) ** 2 / 8
     assert abs(estimate.value - exact) < abs(meshes.integrate(problem.uh**2) - exact) / 3
+
+
+def test_goals_that_the_energy_does_not_bound_get_an_estimate():
+    problem = mixed(8, 2)
+    uh, e = problem.uh, np.e
+    middle = entities.tag(problem.mesh, 1, lambda x: np.isclose(x[0], 0.5))
+    for goal, exact in [
+        (uh.dx(1) * problem.ds(ROBIN), e * (e - 1)),
+        (ufl.avg(uh) * ufl.dS(1, subdomain_data=middle), np.sqrt(e) / 2 * (e - 1)),
+    ]:
+        estimate = goal_estimate(*problem.arguments, goal=goal)
+        assert not estimate.guaranteed
+        assert abs(estimate.value - exact) < 1e-4
 
 
 def test_pure_neumann_problem_has_differences_but_no_means():
@@ -97,8 +111,6 @@ def test_pure_neumann_problem_has_differences_but_no_means():
         (TypeError, "UFL functional", lambda uh: uh),
         (ValueError, "written in uh", lambda uh: uh.copy() * dx),
         (ValueError, "no test", lambda uh: uh * ufl.TestFunction(uh.function_space) * dx),
-        (NotImplementedError, "boundary flux", lambda uh: uh.dx(0) * ds),
-        (NotImplementedError, "over dx", lambda uh: ufl.avg(uh) * ufl.dS),
     ],
 )
 def test_bad_goals_are_refused(error, words, goal):

@@ -6,8 +6,9 @@ import ufl
 from dolfinx import fem
 from ufl import div, dot, dx, grad, inner
 
-from dolfinx_recovery import guaranteed_estimate
+from dolfinx_recovery import goal_estimate, guaranteed_estimate
 from dolfinx_recovery._base.schemes.readers import read_form
+from support import meshes
 from support.meshes import real
 from support.problems import DIRICHLET, NEUMANN, interpolate
 from support.schemes import Primal, constant, jittered, solved, wave
@@ -52,6 +53,26 @@ def test_boundary_values_that_the_flow_carries_inside_are_counted():
     estimate = guaranteed_estimate(equation, uh, bcs, dirichlet_data=1 + x[0] ** 2)
     # The solution is 1, whose norm is that of the outflow's term.
     assert estimate.guaranteed and 10 * estimate.parts["dirichlet"] < np.sqrt(0.5) <= estimate.total
+
+
+@pytest.mark.parametrize("epsilon", [1, 0.05])
+def test_a_mean_and_a_wall_flux_have_intervals_of_twice_the_order(epsilon):
+    widths = []
+    for n in 8, 16:
+        problem = transport(n, epsilon, (1, 0), outflow, lambda mesh: wave(mesh, phase=0))
+        uh, wall = problem.uh, problem.ds(DIRICHLET, degree=8)
+        widths.append([])
+        for goal in (
+            lambda u: u * dx(degree=8),
+            lambda u, a=problem.a, wall=wall: a * u.dx(0) * wall,
+        ):
+            estimate = goal_estimate(*problem.arguments, goal=goal(uh))
+            exact = fem.assemble_scalar(meshes.real_form(goal(problem.exact)))
+            assert estimate.guaranteed and abs(estimate.value - exact) <= estimate.total
+            widths[-1].append(estimate.total)
+    assert np.all(np.divide(*widths) > 3.3)
+    assert not goal_estimate(*problem.arguments, goal=grad(uh) ** 2 * dx).guaranteed
+    assert not goal_estimate(*problem.arguments, goal=uh * dx, dirichlet_data=0).guaranteed
 
 
 def stabilising(problem, tau):

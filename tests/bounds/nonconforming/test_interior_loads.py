@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import GhostMode, locate_entities, meshtags
 from ufl import avg, dot, dx, grad, inner, jump
 
-from dolfinx_recovery import equilibrate, guaranteed_estimate
+from dolfinx_recovery import equilibrate, goal_estimate, guaranteed_estimate
 from support import meshes
 from support.meshes import integrate, real
 from support.problems import interpolate
@@ -52,6 +52,8 @@ def test_every_spelling_of_a_load_is_bounded_sharply():
         assert estimate.guaranteed
         assert 0.9 * error <= estimate.lower <= error <= estimate.total <= 1.1 * error
         assert estimate.parts["algebraic"] < 1e-3 * error
+    mean = goal_estimate(*problem.arguments, goal=problem.uh * dx, **problem.options)
+    assert mean.guaranteed and abs(mean.value - np.sin(2) / 8) <= mean.total < error / 20
 
 
 @pytest.mark.parametrize(("cell", "element"), [("tetrahedron", "Lagrange"), ("triangle", "DG")])

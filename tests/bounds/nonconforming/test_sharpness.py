@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import ufl
 
-from dolfinx_recovery import equilibrate, guaranteed_estimate
+from dolfinx_recovery import equilibrate, goal_estimate, guaranteed_estimate
 from support.meshes import integrate, real
 from support.problems import all_three
 from support.schemes import Mixed, Primal, jittered, wave
@@ -35,6 +35,14 @@ def test_a_dg_flux_is_balanced_and_has_a_lower_bound():
     assert integrate((ufl.div(flux) + problem.f) ** 2, 8) < 1e-3 * integrate(problem.f**2, 8)
     estimate = guaranteed_estimate(*problem.arguments, lower=True)
     assert 0.85 * error <= estimate.lower <= error
+
+
+def test_a_goal_of_a_dg_solution_gets_an_estimate_and_the_reason():
+    problem = SCHEMES["symmetric"](jittered("triangle", 16))
+    estimate = goal_estimate(*problem.arguments, goal=problem.uh * ufl.dx)
+    assert not estimate.guaranteed and "DG" in estimate.reasons[0]
+    error = integrate(problem.exact - problem.uh, 8)
+    assert estimate.correction == pytest.approx(error, rel=0.05)
 
 
 def test_midpoint_values_need_the_exact_data_unless_they_are_constant():

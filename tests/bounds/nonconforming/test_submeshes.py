@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import create_submesh, locate_entities, meshtags
 from ufl import dot, grad, inner
 
-from dolfinx_recovery import GuaranteedEstimator, equilibrate, guaranteed_estimate
+from dolfinx_recovery import GuaranteedEstimator, equilibrate, goal_estimate, guaranteed_estimate
 from support import meshes
 from support.meshes import real
 from support.problems import interpolate, tag_boundary
@@ -42,6 +42,7 @@ def test_bound_is_that_of_the_same_data_on_the_submesh(measures, ghost_mode):
     equation = form_with(mesh, space, *own)[0]
     uh = solved(equation.lhs, equation.rhs, bcs)
     expected = guaranteed_estimate(equation, uh, bcs)
+    mean = goal_estimate(equation, uh, bcs, goal=uh * own[0])
 
     dx = ufl.dx(parent, subdomain_data=meshtags(parent, 2, cells, 7))(7)
     ds = ufl.ds(parent, subdomain_data=tag_boundary(parent, top))(1)
@@ -55,3 +56,5 @@ def test_bound_is_that_of_the_same_data_on_the_submesh(measures, ghost_mode):
     k.x.array[:], load.value = k.x.array / 2, 2
     estimate = estimator.estimate()
     assert estimate.guaranteed and estimate.total == pytest.approx(expected.total, rel=1e-9)
+    found = goal_estimate(equation, uh, bcs, goal=uh * dx, entity_maps=maps)
+    assert found.guaranteed and found.interval == pytest.approx(mean.interval, rel=1e-9)
