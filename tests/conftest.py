@@ -21,6 +21,16 @@ def ghost_mode(request):
     return request.param
 
 
+def pytest_addoption(parser):
+    parser.addoption("--share", nargs=2, type=int, help="K N: only every Nth test, from the Kth")
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    if share := config.getoption("--share"):
+        items[:] = items[share[0] :: share[1]]
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item, call):
     """Under MPI, end the job at the first failure: the other ranks would wait for ever."""

@@ -1,9 +1,16 @@
+import os
+
 import pytest
 
 from support import launch
 
+RANKS = [2, 3, 4]
 
-@pytest.mark.parametrize("ranks", [2, 3, 4])
+
+@pytest.mark.parametrize("ranks", RANKS)
 def test_parallel_tests_pass_under_mpiexec(ranks):
-    arguments = ("-m", "pytest", "-q", "-m", "parallel", "-p", "no:cacheprovider")
-    assert launch.python(*arguments, ranks=ranks).count(" passed") == ranks
+    """Each of them runs on one number of ranks, or with ALL_RANKS on all."""
+    arguments = ["-m", "pytest", "-q", "-m", "parallel", "-p", "no:cacheprovider"]
+    if not os.environ.get("ALL_RANKS"):
+        arguments += ["--share", RANKS.index(ranks), len(RANKS)]
+    assert launch.python(*arguments, ranks=ranks, timeout=1800).count(" passed") == ranks

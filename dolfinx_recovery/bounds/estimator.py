@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.checks import check_choice, check_count, describe
 from dolfinx_recovery._base.collective import anywhere, together, warn
+from dolfinx_recovery._base.forms.joined_tags import JoinedTags
 from dolfinx_recovery._base.forms.validation import check_dirichlet_data
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
@@ -76,7 +77,7 @@ def guaranteed_estimate(
         Collective. The result is the same on any number of ranks, to rounding.
     """
     parent = ParentData(uh, entity_maps)
-    form = read_form(parent.of(equation), uh, bcs, dirichlet_facets)
+    form = read_form(JoinedTags(uh).of(parent.of(equation)), uh, bcs, dirichlet_facets)
     bound = Bound(form, *_checked(form, space, iterations, parent.of(dirichlet_data), lower))
     return _estimate(bound, functools.partial(cell_space, form.mesh))
 
@@ -106,7 +107,8 @@ def equilibrate(
     Note:
         Collective.
     """
-    form = read_form(ParentData(uh, entity_maps).of(equation), uh, bcs, dirichlet_facets)
+    equation = JoinedTags(uh).of(ParentData(uh, entity_maps).of(equation))
+    form = read_form(equation, uh, bcs, dirichlet_facets)
     _checked(form, space, iterations)
     form.update()
     bound = Bound(form, space, iterations)
@@ -140,7 +142,9 @@ class GuaranteedEstimator:
     ) -> None:
         self._parent = parent = ParentData(uh, entity_maps)
         bcs = list(bcs) if isinstance(bcs, Iterable) else bcs
-        self._read = functools.partial(read_form, parent.of(equation), uh, bcs, dirichlet_facets)
+        self._joined_tags = JoinedTags(uh)
+        equation = self._joined_tags.of(parent.of(equation))
+        self._read = functools.partial(read_form, equation, uh, bcs, dirichlet_facets)
         form = self._read()
         self._options = _checked(form, space, iterations, parent.of(dirichlet_data), lower)
         self._bound, self._nodes = Bound(form, *self._options), _digest(form.mesh)
@@ -150,6 +154,7 @@ class GuaranteedEstimator:
         """The estimate for the present values of ``uh``, Functions, Constants and mesh nodes."""
         mesh = self._bound.form.mesh
         self._parent.update()
+        self._joined_tags.update()
         if anywhere(mesh.comm, (nodes := _digest(mesh)) != self._nodes):
             self._bound, self._nodes = Bound(self._read(), *self._options), nodes
         return _estimate(self._bound, self._cell_space)

@@ -113,6 +113,9 @@ class Bound:
 
 
 def enclosure_share(form: WeakForm) -> float:
-    """The share of a result that each enclosure may add. On a large mesh, time is dearer."""
+    """The share of a result that each enclosure may add.
+
+    On a large mesh, time is dearer. In 3D, a split gains less, and the bound is less sharp anyway.
+    """
     cells = form.mesh.topology.index_map(form.geometry.dim).size_global
-    return min(3e-4 * max(cells / 5000, 1), 0.02)
+    return min(max(6e-8 * cells, 3e-4 if form.geometry.dim == 2 else 3e-3), 0.02)

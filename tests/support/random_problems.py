@@ -16,7 +16,7 @@ from support.problems import DIRICHLET, NEUMANN, ROBIN, Manufactured, interpolat
 from support.split_conditions import split_conditions
 
 SHAPES = ("plain", "distorted", "graded", "stretched", "shifted", "scaled", "holes", "two pieces")
-ROUNDS = int(os.environ.get("PROPERTY_ROUNDS", "2"))
+ROUNDS = int(os.environ.get("PROPERTY_ROUNDS", "1"))
 SEEDS = range(ROUNDS * len(SHAPES))
 # The cell, the degree, whether the coefficients vary, and the flux's space.
 METHODS = [

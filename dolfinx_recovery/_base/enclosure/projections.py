@@ -187,18 +187,31 @@ def _project(
     shape = parts.enclosure.shape
     modes = np.zeros((len(parts.rows), len(parts.enclosure.results), width - 10))
     squares = np.zeros((2, len(parts.owners)))
-    for run, points, weights, values in parts.samples(rule, width):
+    # On each piece the entity's basis is a combination of the piece's own, which few points show.
+    own, few = (
+        reference.orthonormal(shape.cell, degree, rule.points),
+        reference.quadrature(shape.cell, 2 * degree),
+    )
+    to_own = reference.projector(shape.cell, degree, few)
+    for run, _, weights, values in parts.samples(rule, width):
         owners, broken = parts.owners[run], ~np.isfinite(values).all(axis=(1, 2))
         values[broken] = 0
+        points = shape.place(parts.pieces.part(run), few)[0]
         basis = reference.orthonormal(shape.cell, degree, points.reshape(-1, shape.dim))
-        basis = basis.reshape(len(basis), *weights.shape).transpose(1, 0, 2)
-        moments = (basis @ (weights[..., None] * values)).transpose(0, 2, 1)
+        basis = _times(basis.reshape(len(basis), len(points), -1), to_own).transpose(1, 0, 2)
+        values = np.ascontiguousarray(values.transpose(0, 2, 1))
+        moments = _times(weights[:, None] * values, own) @ basis.transpose(0, 2, 1)
         firsts = np.flatnonzero(np.diff(owners, prepend=-1))
         modes[owners[firsts]] = np.add.reduceat(moments, firsts)
-        rest = values - (modes[owners] @ basis).transpose(0, 2, 1)
-        squares[:, run] = [np.einsum("pq,pqc,pqc->p", weights, x, x) for x in (rest, values)]
+        rest = values - _times(modes[owners] @ basis, own.T)
+        squares[:, run] = [np.einsum("pq,pcq,pcq->p", weights, x, x) for x in (rest, values)]
         squares[:, run][:, broken] = np.inf
     return modes, squares
+
+
+def _times(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """A matrix times the last axis, as one large product."""
+    return (rows.reshape(-1, rows.shape[-1]) @ matrix.T).reshape(*rows.shape[:-1], len(matrix))
 
 
 def _missed_on(parts: Subdivision, squares: np.ndarray) -> tuple[np.ndarray, Missed]:

@@ -25,7 +25,12 @@ from dolfinx_recovery._base.expressions.symbolic import (
     substitute,
     terminals,
 )
-from dolfinx_recovery._base.expressions.translation import Op, Translation, Untranslatable
+from dolfinx_recovery._base.expressions.translation import (
+    Op,
+    Translation,
+    Translator,
+    Untranslatable,
+)
 from dolfinx_recovery._base.mesh import reference
 from dolfinx_recovery._base.mesh.geometry import Geometry
 from dolfinx_recovery._base.mesh.patches import BATCH, chunks_of
@@ -88,16 +93,19 @@ class Enclosure:
         results: For each component, a number that only equal components share.
     """
 
-    def __init__(self, entities: Entities, expression: Expr) -> None:
+    def __init__(
+        self, entities: Entities, expression: Expr, translator: Translator | None = None
+    ) -> None:
         self.entities, mesh, expression = entities, entities.mesh, ufl.as_ufl(expression)
         self.shape: Shape = shape_of(reference.entity_type(mesh.basix_cell(), entities.dim))
         self._copies: list[tuple[CellPolynomial, Sampler]] = []
+        translator = translator or Translator(mesh)
         try:
-            translation, self.known = self._translate(expression), True
+            translation, self.known = self._translate(translator, expression), True
         except (Untranslatable, RecursionError):
-            translation, self.known = Translation(mesh, ufl.zero(*expression.ufl_shape)), False
+            translation, self.known = translator(ufl.zero(*expression.ufl_shape)), False
         self.results, self._program = translation.results, Program(translation)
-        self._numbers = translation.numbers
+        self._numbers = {source: k for k, source in enumerate(translation.numbers)}
         self._tables: dict[tuple[int, int], dict[str, Any]] = {}
         program = self._tables_for(0, 2)["program"]
         self.switches = bool((np.isin(program[:, 0], _SWITCHES) & (program[:, 2] > 1)).any())
@@ -237,20 +245,19 @@ class Enclosure:
         kept = {name: value for name, value in arguments.items() if name not in unused}
         return kept | {"room": room, "work": np.empty((arguments["registers"] * room + 1, BATCH))}
 
-    def _translate(self, expression: Expr) -> Translation:
+    def _translate(self, translator: Translator, expression: Expr) -> Translation:
         """With copies of the polynomials that only FFCx can evaluate, such as an RT Function."""
-        mesh = self.entities.mesh
         try:
-            return Translation(mesh, expression)
+            return translator(expression)
         except Untranslatable:
             expression, copies = expand_derivatives(expression), {}
         for leaf in terminals(expression):
             if isinstance(leaf, classes.FormArgument | classes.GeometricQuantity):
                 try:
-                    Translation(mesh, leaf)
+                    translator(leaf)
                 except Untranslatable:
                     copies[leaf] = self._copy(leaf)
-        return Translation(mesh, substitute(expression, copies))
+        return translator(substitute(expression, copies))
 
     def _copy(self, leaf: Expr) -> CellPolynomial:
         degree = polynomial_degree(leaf, self.entities.geometry)

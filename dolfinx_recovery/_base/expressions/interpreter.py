@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from dolfinx_recovery._base.expressions.program import Program
-from dolfinx_recovery._base.expressions.translation import Translation
+from dolfinx_recovery._base.expressions.translation import Translator
 from dolfinx_recovery._base.mesh.patches import BATCH
 from dolfinx_recovery._base.native.loader import Kernels
 
@@ -58,8 +58,11 @@ class Formula:
         Untranslatable: If the expression has something that only FFCx can evaluate.
     """
 
-    def __init__(self, mesh: Mesh, expression: Any, points: np.ndarray) -> None:
-        self._program, self._points = Program(Translation(mesh, expression)), len(points)
+    def __init__(
+        self, mesh: Mesh, expression: Any, points: np.ndarray, translator: Translator | None = None
+    ) -> None:
+        self._program = Program((translator or Translator(mesh))(expression))
+        self._points = len(points)
         self._tables, self._run = self._program.at_points(points), Interpreter(mesh.comm)
 
     def __call__(self, cells: np.ndarray) -> np.ndarray:

@@ -16,13 +16,13 @@ from dolfinx_recovery._base.mesh import reference
 
 
 class Program:
-    """The steps of a translation that its results need, each with a register."""
+    """The steps of a translation, each with a register."""
 
     def __init__(self, translation: Translation) -> None:
-        self._translation, self._steps = translation, list(translation.steps)
+        self._translation, self._steps = translation, translation.steps
         last_use = dict.fromkeys(translation.results, len(self._steps))
         for number in reversed(range(len(self._steps))):
-            for operand in self._steps[number].operands if number in last_use else ():
+            for operand in self._steps[number].operands:
                 last_use.setdefault(operand, number)
         self._registers: dict[int, int] = {}
         free: list[int] = []

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
 from dolfinx_recovery._base.expressions.interpreter import Formula
-from dolfinx_recovery._base.expressions.translation import Untranslatable
+from dolfinx_recovery._base.expressions.translation import Translator, Untranslatable
 from dolfinx_recovery._base.mesh.patches import chunks_of
 from dolfinx_recovery._base.native.jit import compile_expression
 from dolfinx_recovery._base.native.jit import compile_form as compile_form
@@ -21,16 +21,19 @@ class Sampler:
     """A UFL expression, prepared for some points of the reference cell.
 
     Making one is collective, and using it is not. It sees new values of Functions and Constants.
-    Values have the shape ``(cells, points, components)``.
+    Values have the shape ``(cells, points, components)``. Expressions with common parts may
+    share a ``translator``.
     """
 
-    def __init__(self, mesh: Mesh, expression: Any, points: np.ndarray) -> None:
+    def __init__(
+        self, mesh: Mesh, expression: Any, points: np.ndarray, translator: Translator | None = None
+    ) -> None:
         expression, points = ufl.as_ufl(expression), np.ascontiguousarray(points)
         self.shape = (len(points), int(np.prod(expression.ufl_shape, dtype=int)))
         self._uniform = all(isinstance(t, _UNIFORM) for t in traverse_unique_terminals(expression))
         self._evaluate: Callable[[np.ndarray], np.ndarray]
         try:
-            self._evaluate = Formula(mesh, expression, points)
+            self._evaluate = Formula(mesh, expression, points, translator)
         except (Untranslatable, RecursionError):
             self._evaluate = _compiled(mesh, expression, points, self._uniform)
 

@@ -13,7 +13,6 @@ from ufl.algorithms.apply_algebra_lowering import LowerCompoundAlgebra, apply_al
 from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.algorithms.apply_function_pullbacks import apply_function_pullbacks
 from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
-from ufl.domain import extract_unique_domain
 
 from dolfinx_recovery._base import compat
 from dolfinx_recovery._base.expressions.cell_polynomial import CellPolynomial
@@ -56,6 +55,7 @@ _DIRECT = {
     classes.Tanh: Op.TANH,
     classes.Erf: Op.ERF,
 }
+_SCALAR = set(_DIRECT) - {classes.Sum, classes.Abs, classes.Conditional}  # in all operands
 _PROVEN = {classes.MinValue: Op.BELOW, classes.MaxValue: Op.ABOVE}
 _SWAPPED = {classes.GT: Op.LESS, classes.GE: Op.AT_MOST}
 _BESSEL = {classes.BesselJ: Op.BESSEL_J, classes.BesselY: Op.BESSEL_Y}
@@ -88,7 +88,7 @@ class Leaf(NamedTuple):
     of_mesh: bool
 
 
-class Translation:
+class Translation(NamedTuple):
     """The operations that evaluate an expression on a cell. Equal ones are merged.
 
     Attributes:
@@ -100,34 +100,76 @@ class Translation:
         leaves: What `Op.COMBINE` and `Op.SLOPE` refer to.
     """
 
-    def __init__(self, mesh: Mesh, expression: Any) -> None:
-        self._mesh = mesh
-        self.steps: dict[Step, int] = {}
-        self.numbers: dict[Any, int] = {}
-        self.fields: dict[tuple[Any, int, int], int] = {}
-        self.leaves: list[Leaf] = []
+    steps: list[Step]
+    results: list[int]
+    numbers: list[Any]
+    fields: list[tuple[Any, int, int]]
+    leaves: list[Leaf]
+
+
+class Translator:
+    """Translates expressions on one mesh, and a part that they share only once."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self._steps: dict[Step, int] = {}
+        self._sources: dict[Any, int] = {}  # the numbers and the fields
+        self._leaves: list[Leaf] = []
         self._known: dict[tuple, int] = {}
         self._lowered: dict[Any, Any] = {}
-        self.results = [self._scalar(expression, at, {}) for at in np.ndindex(expression.ufl_shape)]
+        self._roots: list[Any] = []  # nodes are known by their addresses, and so must live on
+        self._zero, self._one = self._number(0), self._number(1)
+
+    def __call__(self, expression: Any) -> Translation:
+        """The steps that an expression needs, or `Untranslatable`."""
+        self._roots.append(expression)
+        results = [self._scalar(expression, at, {}) for at in np.ndindex(expression.ufl_shape)]
+        steps, sources, needed = list(self._steps), list(self._sources), set(results)
+        for number in reversed(range(len(steps))):
+            if number in needed:
+                needed.update(steps[number].operands)
+        numbers, found = (
+            {old: new for new, old in enumerate(sorted(needed))},
+            Translation([], [], [], [], []),
+        )
+        found.results.extend(numbers[result] for result in results)
+        lists: dict[int, tuple[list, list]] = {
+            Op.NUMBER: (sources, found.numbers),
+            Op.DOFS: (sources, found.fields),
+            Op.COMBINE: (self._leaves, found.leaves),
+            Op.SLOPE: (self._leaves, found.leaves),
+        }
+        for op, operands, parameter in map(steps.__getitem__, numbers):
+            if op in lists:
+                everything, own = lists[op]
+                own.append(everything[parameter])
+                parameter = len(own) - 1
+            found.steps.append(Step(op, tuple(map(numbers.__getitem__, operands)), parameter))
+        return found
 
     def _scalar(self, node: Any, at: tuple[int, ...], indices: dict[int, int]) -> int:
         """The step for one component of a node, with these values of its free indices."""
-        key = (id(node), at, *(indices[i] for i in getattr(node, "ufl_free_indices", ())))
-        if key not in self._known:
-            self._known[key] = self._translate(node, at, indices)
-        return self._known[key]
+        free = indices and getattr(node, "ufl_free_indices", ())
+        key = (id(node), at, *map(indices.__getitem__, free))
+        if (step := self._known.get(key)) is None:
+            step = self._known[key] = self._translate(node, at, indices)
+        return step
 
     def _translate(self, node: Any, at: tuple[int, ...], indices: dict[int, int]) -> int:
         operands = node.ufl_operands
+        if type(node) in _SCALAR:
+            return self._operator(node, [self._scalar(x, (), indices) for x in operands])
         match node:
             case classes.Indexed():
                 fixed = (
                     indices[i.count()] if isinstance(i, classes.Index) else int(i)
-                    for i in operands[1]
+                    for i in operands[1].indices()
                 )
                 return self._scalar(operands[0], tuple(fixed), indices)
+            case classes.Sum():
+                return self._apply(Op.ADD, *(self._scalar(x, at, indices) for x in operands))
             case classes.ComponentTensor():
-                bound = {i.count(): value for i, value in zip(operands[1], at, strict=True)}
+                bound = {i.count(): k for i, k in zip(operands[1].indices(), at, strict=True)}
                 return self._scalar(operands[0], (), indices | bound)
             case classes.IndexSum():
                 choices = (indices | {node.index().count(): i} for i in range(node.dimension()))
@@ -142,14 +184,20 @@ class Translation:
             case classes.Identity():
                 return self._number(at[0] == at[1])
             case fem.Constant() if node.value.dtype == np.float64:
-                number = self.numbers.setdefault((node, at), len(self.numbers))
-                return self._step(Step(Op.NUMBER, (), number))
-            case classes.Grad() if is_lagrange(operands[0], self._mesh):
+                return self._source(Op.NUMBER, (node, at))
+            case classes.Grad() if is_lagrange(operands[0], self.mesh):
                 return self._gradient(operands[0], at)
             case classes.ReferenceGrad() | classes.SpatialCoordinate() | classes.Jacobian():
                 return self._field(node, at)
             case classes.ReferenceValue() | classes.FormArgument():
                 return self._field(node, at)
+            case classes.Determinant() if _is_square(operands[0]):
+                return self._minor(operands[0], None, None, indices)
+            case classes.Cofactor():
+                return self._minor(operands[0], *at, indices)
+            case classes.JacobianInverse() if _is_square(node) and self._is_own(node):
+                minor = functools.partial(self._minor, self._jacobian, indices={})
+                return self._apply(Op.DIVIDE, minor(*at[::-1]), minor(None, None))
             case classes.CompoundTensorOperator():
                 return self._scalar(self._spelled_out(node), at, indices)
             case classes.Derivative() | classes.GeometricQuantity():
@@ -157,9 +205,45 @@ class Translation:
         scalars = [self._scalar(x, at if _has_shape(x) else (), indices) for x in operands]
         return self._operator(node, scalars)
 
+    def _minor(
+        self, matrix: Any, row: int | None, column: int | None, indices: dict[int, int]
+    ) -> int:
+        """A cofactor, or the determinant if there is no row and column to leave out."""
+
+        def determinant(rows: list[int], columns: list[int]) -> int:
+            terms = [
+                self._apply(
+                    Op.MULTIPLY,
+                    self._signed(k, self._scalar(matrix, (rows[0], j), indices)),
+                    determinant(rows[1:], columns[:k] + columns[k + 1 :]),
+                )
+                for k, j in enumerate(columns)
+            ]
+            return self._fold(Op.ADD, terms) if terms else self._one
+
+        key = (id(matrix), "minor", row, column, *map(indices.get, matrix.ufl_free_indices))
+        if key not in self._known:
+            kept = ([i for i in range(matrix.ufl_shape[0]) if i != out] for out in (row, column))
+            self._known[key] = self._signed((row or 0) + (column or 0), determinant(*kept))
+        return self._known[key]
+
+    def _signed(self, power: int, step: int) -> int:
+        return self._apply(Op.MULTIPLY, self._number(-1), step) if power % 2 else step
+
+    @functools.cached_property
+    def _jacobian(self) -> Any:
+        return classes.Jacobian(self.mesh)
+
+    @functools.cached_property
+    def _inverse(self) -> Any:
+        return classes.JacobianInverse(self.mesh)
+
+    def _is_own(self, node: Any) -> bool:
+        return node.ufl_domains() == (self.mesh.ufl_domain(),)
+
     def _gradient(self, function: fem.Function, at: tuple[int, ...]) -> int:
         """By the chain rule. UFL would do it too, but in more time than a small mesh takes."""
-        inverse = self._lower(classes.JacobianInverse(self._mesh))
+        inverse = self._inverse
         terms = [
             self._apply(
                 Op.MULTIPLY,
@@ -222,47 +306,50 @@ class Translation:
         while isinstance(node, classes.ReferenceGrad | classes.ReferenceValue):
             node = node.ufl_operands[0]
         if isinstance(node, classes.SpatialCoordinate | classes.Jacobian):
-            if extract_unique_domain(node) != self._mesh.ufl_domain():
+            if not self._is_own(node):
                 raise Untranslatable
-            source, element, shape = self._mesh, compat.coordinate_element(self._mesh), (3,)
-        elif is_lagrange(node, self._mesh):
+            source, element, shape = self.mesh, compat.coordinate_element(self.mesh), (3,)
+        elif is_lagrange(node, self.mesh):
             source, element = node, node.ufl_element().basix_element
             shape = node.ufl_element().reference_value_shape
         else:
             raise Untranslatable
         component = int(np.ravel_multi_index(at[: len(shape)], shape)) if shape else 0
-        axes = np.array(at[len(shape) :], dtype=int)
-        orders = tuple(np.bincount(axes, minlength=self._mesh.topology.dim).tolist())
-        field = self.fields.setdefault((source, component, element.dim), len(self.fields))
-        dofs = self._step(Step(Op.DOFS, (), field))
+        orders = tuple(map(at[len(shape) :].count, range(self.mesh.topology.dim)))
+        dofs = self._source(Op.DOFS, (source, component, element.dim))
         key = (dofs, *orders)
         if key not in self._known:
             op = Op.SLOPE if any(orders) else Op.COMBINE
-            self._known[key] = self._step(Step(op, (dofs,), len(self.leaves)))
-            self.leaves.append(Leaf(element, orders, source is self._mesh))
+            self._known[key] = self._step(Step(op, (dofs,), len(self._leaves)))
+            self._leaves.append(Leaf(element, orders, source is self.mesh))
         return self._known[key]
 
     def _number(self, value: Any) -> int:
-        value = 0.0 if isinstance(value, classes.Zero) else float(value)
-        return self._step(Step(Op.NUMBER, (), self.numbers.setdefault(value, len(self.numbers))))
+        return self._source(Op.NUMBER, 0.0 if isinstance(value, classes.Zero) else float(value))
+
+    def _source(self, op: int, source: Any) -> int:
+        return self._step(Step(op, (), self._sources.setdefault(source, len(self._sources))))
 
     def _apply(self, op: int, *operands: int, parameter: int = 0) -> int:
-        if op in (Op.ADD, Op.MULTIPLY):
-            zero, one = self._number(0), self._number(1)
-            if op == Op.MULTIPLY and zero in operands:
-                return zero
-            if (neutral := zero if op == Op.ADD else one) in operands:
+        if op is Op.ADD or op is Op.MULTIPLY:
+            if op is Op.MULTIPLY and self._zero in operands:
+                return self._zero
+            if (neutral := self._zero if op is Op.ADD else self._one) in operands:
                 return operands[operands[0] == neutral]
             operands = tuple(sorted(operands))
-        if op == Op.DIVIDE and operands[0] == self._number(0):
-            return operands[0]
+        elif op is Op.DIVIDE and operands[0] == self._zero:
+            return self._zero
         return self._step(Step(op, operands, parameter))
 
     def _fold(self, op: int, operands: list[int]) -> int:
         return functools.reduce(functools.partial(self._apply, op), operands)
 
     def _step(self, step: Step) -> int:
-        return self.steps.setdefault(step, len(self.steps))
+        return self._steps.setdefault(step, len(self._steps))
+
+
+def _is_square(matrix: Any) -> bool:
+    return len(shape := matrix.ufl_shape) == 2 and shape[0] == shape[1] <= 3
 
 
 def _has_shape(node: Any) -> bool:

@@ -14,7 +14,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 from dolfinx_recovery._base.collective import anywhere
 from dolfinx_recovery._base.expressions.sampling import Sampler
 from dolfinx_recovery._base.expressions.symbolic import Expr, substitute
-from dolfinx_recovery._base.expressions.translation import ProvenBound, is_lagrange
+from dolfinx_recovery._base.expressions.translation import ProvenBound, Translator, is_lagrange
 from dolfinx_recovery._base.forms import bernstein
 from dolfinx_recovery._base.functions import cell_space
 from dolfinx_recovery._base.mesh import reference
@@ -26,10 +26,11 @@ class CellMap:
 
     Attributes:
         volume: ``|det J|``.
+        translator: For all expressions of one problem, which have much in common.
     """
 
     def __init__(self, mesh: Mesh, geometry: Geometry) -> None:
-        self.mesh, self._geometry = mesh, geometry
+        self.mesh, self._geometry, self.translator = mesh, geometry, Translator(mesh)
         flat = len(geometry.frame) == geometry.dim
         self._frame = None if flat else ufl.as_matrix(geometry.frame.tolist())
         self.jacobian = self.in_plane(ufl.Jacobian(mesh), both=False)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import basix
 import numpy as np
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 
 from dolfinx_recovery._base.collective import reduce, total
 from dolfinx_recovery._base.enclosure.projections import Aim
@@ -95,5 +94,5 @@ def energy_of(form: WeakForm, w: fem.Function) -> Integral:
 
 def _over_regions(form: WeakForm, of: Callable[[Integrand], Expr], w: fem.Function) -> Integral:
     regions = (*form.cell_regions, *form.facet_regions)
-    integrands = [(region, expand_derivatives(of(region.integrand))) for region in regions]
+    integrands = [(region, of(region.integrand)) for region in regions]
     return Integral(form, integrands, form.fallback_degree + w.ufl_element().degree - form.degree)

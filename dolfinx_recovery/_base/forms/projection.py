@@ -179,9 +179,8 @@ def enclosure_on(
         cells, sides = (column[region.rows] for column in region.facets)
         normals = {outward: reference.facet_normals(geometry.cell_type)}
         entities = Entities(mesh, geometry, geometry.dim - 1, cells, sides, normals)
-    return Enclosure(
-        entities, cell_map.for_enclosure(scale * expression if density else expression)
-    )
+    expression = cell_map.for_enclosure(scale * expression if density else expression)
+    return Enclosure(entities, expression, cell_map.translator)
 
 
 def density_degree(form: WeakForm, region: Region, expression: Expr) -> float:

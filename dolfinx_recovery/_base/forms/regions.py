@@ -92,7 +92,8 @@ class RegionSampler:
             # of DOLFINx differ in how they order the points of a facet.
             expression, scale, self._normal = region.cell_map.on_facets(expression)
             points = reference.on_all_facets(mesh.basix_cell(), points)
-        self._sampler = Sampler(mesh, scale * expression if density else expression, points)
+        expression = scale * expression if density else expression
+        self._sampler = Sampler(mesh, expression, points, region.cell_map.translator)
 
     def chunks(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Runs of the region's rows, each with its values ``(rows, points, components)``."""

@@ -74,6 +74,10 @@ class Integrand:
             return Integrand(*(factor * part for part in parts))
         return Integrand(*(tensor(entries(part) * entries(factor)) for part in parts))
 
+    def replaced(self, changes: dict[Expr, Expr]) -> "Integrand":
+        """The integrand with some nodes replaced."""
+        return Integrand(*(substitute(getattr(self, f.name), changes) for f in fields(self)))
+
     def row(self, i: int) -> "Integrand":
         """The scalar integrand of one component's equation, as a function of that component."""
         flux, load, diffusion, reaction = (entries(getattr(self, f.name)) for f in fields(self))

@@ -16,6 +16,7 @@ from ufl.algorithms import expand_derivatives
 
 from dolfinx_recovery._base.checks import check_function, communicator
 from dolfinx_recovery._base.collective import reduce, together, total
+from dolfinx_recovery._base.enclosure.settled_conditions import settled_conditions
 from dolfinx_recovery._base.expressions.sampling import compile_form
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_zero, polynomial_degree
 from dolfinx_recovery._base.forms import validation
@@ -103,6 +104,7 @@ class WeakForm:
         functions = {f for form, _ in self._sides for f in form.coefficients()}
         self._functions = functions - {self._unknown}
         self.supports: Supports = self._read_supports(bcs, dirichlet_facets)
+        self._settle_conditions()
         self._find_regions()
         reasons = [reason for term in self.terms for reason in term.reasons]
         reasons += [AT_POINTS] if self._points else []
@@ -275,6 +277,17 @@ class WeakForm:
             sign * self.sign * ufl.replace(expand_derivatives(form), changes)
             for form, sign in sides
         ]
+
+    def _settle_conditions(self) -> None:
+        inside = [term.integrand for term in self.terms if not term.on_facets]
+        parts = [part for integrand in inside for part in (integrand.flux, integrand.load)]
+        if changes := settled_conditions(self.mesh, self.geometry, parts):
+            self.terms = [
+                term
+                if term.on_facets
+                else dataclasses.replace(term, integrand=term.integrand.replaced(changes))
+                for term in self.terms
+            ]
 
     def _find_regions(self) -> None:
         self.cell_regions = find_regions(self.cell_map, self.halo, self.terms)

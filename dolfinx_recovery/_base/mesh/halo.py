@@ -8,6 +8,7 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
+import basix
 import numpy as np
 from dolfinx import fem, la
 from dolfinx.mesh import Mesh
@@ -169,7 +170,7 @@ def cell_entities(mesh: Mesh, dim: int) -> np.ndarray:
     topology = mesh.topology
     topology.create_entities(dim)
     topology.create_connectivity(topology.dim, dim)
-    width = mesh.ufl_cell().num_sub_entities(dim)
+    width = len(basix.topology(mesh.basix_cell())[dim])
     return topology.connectivity(topology.dim, dim).array.reshape(-1, width)
 
 

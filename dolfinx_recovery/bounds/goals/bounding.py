@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx_recovery._base.collective import together, total
 from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.forms.integrals import residual_at
+from dolfinx_recovery._base.forms.joined_tags import JoinedTags
 from dolfinx_recovery._base.forms.validation import check_dirichlet_data
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.scalars import in_real_numbers
@@ -54,14 +55,15 @@ def bound_goal(
     Raises:
         NotImplementedError: If no family reads the problem, or the goal.
     """
-    primal = read_form(equation, uh, bcs, dirichlet_facets)
+    joined = JoinedTags(uh)
+    primal = read_form(joined.of(equation), uh, bcs, dirichlet_facets)
     if not primal.conforming or (primal.convective and dirichlet_data is not None):
         return Unproven((CONVECTED_DATA if primal.conforming else NONCONFORMING,))
     if primal.reasons and uh.ufl_shape:
         return Unproven(primal.reasons)
     with together(primal.comm):
         data = check_dirichlet_data(dirichlet_data, primal.solution)
-    written = read_goal(goal, uh, primal)
+    written = read_goal(joined.of(goal), uh, primal)
     primal.update()
     linear, given = LinearGoal(primal, written, data), primal.solution.x.array.copy()
     dual_sign, moved = linear.dual_sign(), primal.boundary_gap is not None
