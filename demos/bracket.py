@@ -5,7 +5,6 @@
 # error of the stress, in the energy norm, is provably below 5%. Lengths are in millimetres.
 
 import sys
-from pathlib import Path
 
 from mpi4py import MPI
 
@@ -14,9 +13,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 
-from dolfinx_recovery import adapt, guaranteed_estimate, plot
+from dolfinx_recovery import plot, solve_to_tolerance, write
 
 comm = MPI.COMM_WORLD
 block = dolfinx.mesh.create_box(comm, [(0, 0, 0), (60, 50, 20)], (6, 5, 2))
@@ -34,7 +32,7 @@ found = [dolfinx.mesh.locate_entities_boundary(mesh, 2, where) for where in plac
 facets, values = np.concatenate(found), np.repeat(np.int32([*places]), [*map(len, found)])
 faces = dolfinx.mesh.meshtags(mesh, 2, np.sort(facets), values[np.argsort(facets)])
 
-# The solver is plain DOLFINx. The estimate reads the law, the load and the supports from it.
+# The problem is plain DOLFINx. The bound reads the law, the load and the supports from it.
 
 YOUNG, POISSON, PRESSURE = 210e3, 0.3, 2.0
 
@@ -44,28 +42,20 @@ def sigma(u):
     return YOUNG / (1 + POISSON) * (ufl.sym(ufl.grad(u)) + volumetric)
 
 
-def solve(mesh, faces):
-    V = fem.functionspace(mesh, ("Lagrange", 2, (3,)))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    a = ufl.inner(sigma(u), ufl.grad(v)) * ufl.dx
-    L = ufl.inner(-PRESSURE * ufl.FacetNormal(mesh), v) * ufl.ds(SHELF, subdomain_data=faces)
-    mesh.topology.create_connectivity(2, 3)
-    wall = fem.locate_dofs_topological(V, 2, faces.find(WALL))
-    plane = fem.locate_dofs_topological(V.sub(2), 2, faces.find(SYMMETRY))
-    bcs = [
-        fem.dirichletbc(fem.Function(V), wall),
-        fem.dirichletbc(dolfinx.default_scalar_type(0), plane, V.sub(2)),
-    ]
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    problem = petsc.LinearProblem(
-        a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="steel_"
-    )
-    uh = problem.solve()
-    return uh, guaranteed_estimate(a == L, uh, bcs)
-
+V = fem.functionspace(mesh, ("Lagrange", 2, (3,)))
+u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V, name="displacement")
+a = ufl.inner(sigma(u), ufl.grad(v)) * ufl.dx
+L = ufl.inner(-PRESSURE * ufl.FacetNormal(mesh), v) * ufl.ds(SHELF, subdomain_data=faces)
+mesh.topology.create_connectivity(2, 3)
+wall = fem.locate_dofs_topological(V, 2, faces.find(WALL))
+plane = fem.locate_dofs_topological(V.sub(2), 2, faces.find(SYMMETRY))
+bcs = [
+    fem.dirichletbc(fem.Function(V), wall),
+    fem.dirichletbc(dolfinx.default_scalar_type(0), plane, V.sub(2)),
+]
 
 tolerance = 0.15 if "--small" in sys.argv else 0.05
-result = adapt(solve, mesh, tags=[faces], relative_tolerance=tolerance)
+result = solve_to_tolerance(a == L, uh, bcs, relative_tolerance=tolerance, progress=False)
 
 if comm.rank == 0:
     print("    cells       bound")
@@ -76,14 +66,15 @@ if comm.rank == 0:
 # Open `output/bracket.pvd` in ParaView to see the balanced stress. It is infinite along the inner
 # edge, which is where the cells have gone.
 
-with dolfinx.io.VTKFile(comm, "output/bracket.pvd", "w") as file:
-    file.write_function([result.estimate.flux, result.estimate.indicators])
+write("output/bracket.pvd", result)
 
 plane = dolfinx.mesh.locate_entities_boundary(result.mesh, 2, places[SYMMETRY])
-figure, axes = plt.subplots(1, 2, figsize=(8, 3.6), layout="constrained")
-plot.mesh(dolfinx.mesh.create_submesh(result.mesh, 2, plane)[0], axes[0])
-plot.convergence(result, axes[1])
+figure = plt.figure(figsize=(12, 3.6), layout="constrained")
+axes = [figure.add_subplot(131, projection="3d"), figure.add_subplot(132), figure.add_subplot(133)]
+plot.field(result.solution, axes[0])
+plot.mesh(dolfinx.mesh.create_submesh(result.mesh, 2, plane)[0], axes[1])
+plot.convergence(result, axes[2])
 if comm.rank == 0:
-    axes[0].set_title("the mesh in the plane of symmetry")
-    Path("output").mkdir(exist_ok=True)
+    axes[0].set_title("displacement")
+    axes[1].set_title("the mesh in the plane of symmetry")
     figure.savefig("output/bracket.png")

@@ -2,7 +2,7 @@
 #
 # A tapered panel is clamped on the left, and sheared by a total force of 1 on the right. It is in
 # plane strain with $E = 1$. The work of the load is the mean deflection of the right edge, and
-# `goal_estimate` gives an interval that provably holds its exact value.
+# the estimate is an interval that provably holds its exact value.
 
 import sys
 from pathlib import Path
@@ -14,9 +14,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem import petsc
 
-from dolfinx_recovery import adapt, goal_estimate, plot
+from dolfinx_recovery import plot, solve_to_tolerance
 
 comm = MPI.COMM_WORLD
 mesh = dolfinx.mesh.create_unit_square(comm, 8, 8)
@@ -24,7 +23,7 @@ x, y, _ = mesh.geometry.x.T.copy()
 mesh.geometry.x[:, :2] = np.column_stack([48 * x, 44 * x + y * (44 - 28 * x)])
 
 
-def solve(mesh, degree=2, poisson=1 / 3):
+def panel(degree, poisson):
     V = fem.functionspace(mesh, ("Lagrange", degree, (2,)))
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     mu = fem.Constant(mesh, dolfinx.default_scalar_type(0.5 / (1 + poisson)))
@@ -35,30 +34,20 @@ def solve(mesh, degree=2, poisson=1 / 3):
     a, L = ufl.inner(sigma, ufl.grad(v)) * ufl.dx, ufl.inner(1 / 16, v[1]) * ds
     left = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
     bcs = [fem.dirichletbc(fem.Function(V), left)]
-    options = {"ksp_type": "preonly", "pc_type": "lu"}
-    problem = petsc.LinearProblem(
-        a, L, bcs=bcs, petsc_options=options, petsc_options_prefix="cook_"
-    )
-    uh = problem.solve()
-    estimate = goal_estimate(a == L, uh, bcs, goal=uh[1] / 16 * ds)
-    intervals.append(estimate.interval)
-    return uh, estimate
+    uh = fem.Function(V)
+    return {"equation": a == L, "uh": uh, "bcs": bcs, "goal": uh[1] / 16 * ds}
 
 
 # The mesh is adapted until the interval is narrow.
 
-intervals = []
-result = adapt(solve, mesh, tolerance=2e-3 if "--small" in sys.argv else 1e-5)
-
+result = solve_to_tolerance(**panel(2, 1 / 3), tolerance=2e-3 if "--small" in sys.argv else 1e-5)
 if comm.rank == 0:
-    print("    cells      at least       at most")
-    for step, (least, most) in zip(result.history, intervals, strict=True):
-        print(f"{step.cells:>9} {least:>13.7f} {most:>13.7f}")
+    print("The work is between {:.6f} and {:.6f}".format(*result.estimate.interval))
 
 # Rubber has $\nu = 0.4999$, and its work is 18.567. Linear elements lock there, and find a fraction
 # of that. The interval holds the true value all the same.
 
-rubber = solve(mesh, degree=1, poisson=0.4999)[1]
+rubber = solve_to_tolerance(**panel(1, 0.4999), max_steps=1, progress=False).estimate
 if comm.rank == 0:
     print("Rubber, with locked elements: between {:.2f} and {:.2f}".format(*rubber.interval))
 

@@ -18,7 +18,13 @@ import ufl
 from dolfinx import fem
 from matplotlib.tri import Triangulation
 
-from dolfinx_recovery import MixedDiffusion, plot, recover_flux, recovery_estimate
+from dolfinx_recovery import (
+    MixedDiffusion,
+    guaranteed_estimate,
+    plot,
+    recover_flux,
+    recovery_estimate,
+)
 
 comm = MPI.COMM_WORLD
 small = "--small" in sys.argv
@@ -55,10 +61,11 @@ def report(line):
 
 
 # The package's flux is $+\nabla p$, the negative of the flow. DOLFINx's `("RT", k)` is the paper's
-# $RT_{k-1}$. The last column is the estimate of the raw error over that error.
+# $RT_{k-1}$. The last two columns are the recovery estimate of the raw error, and its guaranteed
+# bound, each over that error.
 
 for degree in [2] if small else [1, 2, 3, 4]:
-    report(f"\nRT of degree {degree}\n  cells        raw  order  recovered  order  effectivity")
+    report(f"\nRT of degree {degree}\n  cells        raw  order  recovered  order  estimate  bound")
     previous = None
     for level in range(3 if small else 4):
         mesh = create_mesh(level)
@@ -66,15 +73,17 @@ for degree in [2] if small else [1, 2, 3, 4]:
         p = ufl.exp(x[0] + x[1]) * ufl.sin(2 * ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
         exact = ufl.grad(p)
 
-        flux, pressure = MixedDiffusion(mesh, degree=degree, f=-ufl.div(exact)).solve()
+        problem = MixedDiffusion(mesh, degree=degree, f=-ufl.div(exact))
+        flux, pressure = problem.solve()
         recovered = recover_flux(flux)
+        bound = guaranteed_estimate(problem.equation, (flux, pressure), problem.bcs)
 
         errors = np.array([norm(flux - exact), norm(recovered - exact)])
         orders = ["", ""] if previous is None else [f"{k:.2f}" for k in np.log2(previous / errors)]
         effectivity = recovery_estimate(flux, recovered).total / errors[0]
         report(
             f"{mesh.topology.index_map(2).size_global:7}{errors[0]:11.3e}{orders[0]:>7}"
-            f"{errors[1]:11.3e}{orders[1]:>7}{effectivity:13.3f}"
+            f"{errors[1]:11.3e}{orders[1]:>7}{effectivity:10.3f}{bound.total / errors[0]:7.3f}"
         )
         previous = errors
         if (degree, level) == (2, 2):

@@ -2,7 +2,7 @@
 #
 # A concrete floor runs through the insulation of a brick wall and on as a balcony. How much heat
 # does it lose? The mesh is a coarse one from Gmsh, with physical groups for the materials and the
-# two surfaces. `adapt` carries both sets of tags to each finer mesh.
+# two surfaces. `solve_to_tolerance` carries both sets of tags to each finer mesh.
 
 import sys
 from pathlib import Path
@@ -17,7 +17,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from dolfinx_recovery import Diffusion, adapt, guaranteed_estimate, plot
+from dolfinx_recovery import Diffusion, plot, solve_to_tolerance
 
 # ## The mesh and its physical groups
 #
@@ -47,46 +47,41 @@ def read_tags(mesh, dim, kind):
 points = np.empty((0, 2)) if file is None else file.points[:, :2]
 domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 1, shape=(2,)))
 mesh = dolfinx.mesh.create_mesh(comm, entities("triangle", 3)[0], x=points, e=domain)
-tags = [read_tags(mesh, 2, "triangle"), read_tags(mesh, 1, "line")]
+materials, surfaces = read_tags(mesh, 2, "triangle"), read_tags(mesh, 1, "line")
 
 # ## The problem
 #
 # $-\nabla \cdot (k \nabla T) = 0$, with 20 °C inside and 0 °C outside. No heat crosses the cuts.
-# `adapt` calls this function with each mesh and its tags.
 
 CONDUCTIVITIES = {"concrete": 2.3, "brick": 0.8, "insulation": 0.035}  # W / (m K)
-WARM = 20.0
 
-
-def solve(mesh, materials, surfaces):
-    k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    for name, value in CONDUCTIVITIES.items():
-        k.x.array[materials.find(groups[name])] = value
-    temperatures = {groups["inside"]: WARM, groups["outside"]: 0}
-    problem = Diffusion(mesh, degree=2, a=k, dirichlet=temperatures, facet_tags=surfaces)
-    temperature = problem.solve()
-    return (temperature, k), guaranteed_estimate(problem.equation, temperature, problem.bcs)
-
-
-tolerance = 1.0 if "--small" in sys.argv else 0.1
-result = adapt(solve, mesh, tags=tags, tolerance=tolerance)
+k = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+for name, value in CONDUCTIVITIES.items():
+    k.x.array[materials.find(groups[name])] = value
+temperatures = {groups["inside"]: 20, groups["outside"]: 0}
+problem = Diffusion(mesh, degree=2, a=k, dirichlet=temperatures, facet_tags=surfaces)
+temperature = problem.solve()
 
 # ## The heat loss, enclosed
 #
-# The loss is $\int k |\nabla T|^2$ over the difference in temperature. The discrete integral is too
-# large by exactly the square of the energy error, so the bound encloses the true loss.
+# The goal is the flux through the inner surface, and the tolerance is in W/m.
 
-temperature, k = result.solution
-energy = fem.assemble_scalar(fem.form(k * ufl.grad(temperature) ** 2 * ufl.dx)).real
-most = comm.allreduce(energy) / WARM
+inside = ufl.ds(groups["inside"], subdomain_data=surfaces)
+result = solve_to_tolerance(
+    problem.equation,
+    temperature,
+    problem.bcs,
+    goal=ufl.dot(k * ufl.grad(temperature), ufl.FacetNormal(mesh)) * inside,
+    tolerance=1e-2 if "--small" in sys.argv else 1e-4,
+)
 if comm.rank == 0:
     print(result)
-    print(f"heat loss between {most - result.estimate.total**2 / WARM:.4f} and {most:.4f} W/m")
+    print("heat loss between {:.4f} and {:.4f} W/m".format(*result.estimate.interval))
 
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
 plot.field(k, axes[0])
 plot.mesh(mesh, axes[0])
-plot.field(temperature, axes[1])
+plot.field(result.solution, axes[1])
 plot.mesh(result.mesh, axes[2])
 if comm.rank == 0:
     axes[0].collections[0].set(cmap="Wistia")

@@ -37,7 +37,7 @@ def test_ficheras_corner_approaches_the_optimal_rate(tmp_path):
 
 def test_gmsh_groups_are_read_and_carried_on_two_ranks(tmp_path):
     printed = demos.run("thermal_bridge", tmp_path, ranks=2)
-    least, most = map(float, re.search(r"between (\S+) and (\S+)", printed).groups())
+    [(least, most)] = demos.intervals(printed)
     # The loss, as a run to a far smaller tolerance encloses it.
     assert most - 0.05 < least < 30.067 < most
 
@@ -86,9 +86,11 @@ def test_elliptic_membrane_reaches_the_benchmarks_stress(tmp_path):
 
 
 def test_recovered_darcy_flux_gains_an_order(tmp_path):
-    *_, raw_order, _, order, effectivity = map(float, demos.run("darcy", tmp_path).split()[-6:])
+    printed = demos.run("darcy", tmp_path)
+    *_, raw_order, _, order, estimate, bound = map(float, printed.split()[-7:])
     assert order > raw_order + 1
-    assert effectivity == pytest.approx(1, abs=0.1)
+    assert estimate == pytest.approx(1, abs=0.1)
+    assert 1 <= bound <= 1.05
 
 
 def test_a_small_heater_is_found_and_its_mean_temperature_certified(tmp_path):
@@ -96,3 +98,32 @@ def test_a_small_heater_is_found_and_its_mean_temperature_certified(tmp_path):
     assert cells[0] == 128
     assert ((least < exact) & (exact < most)).all()
     assert most[-1] - least[-1] <= 0.02 * exact[-1]
+
+
+def test_a_capacitance_is_certified_to_five_digits(tmp_path):
+    [(least, most)] = demos.intervals(demos.run("capacitance", tmp_path))
+    assert 10.23405 < least < 10.2340926 < most < 10.23415
+
+
+def test_the_bracket_meets_its_tolerance(tmp_path):
+    percent = re.search(r"or (\S+)% \(guaranteed\)", demos.run("bracket", tmp_path))[1]
+    assert float(percent) <= 15
+
+
+def test_cooks_work_is_enclosed_even_where_the_elements_lock(tmp_path):
+    steel, rubber = demos.intervals(demos.run("cooks_membrane", tmp_path))
+    assert steel[1] - 4e-3 < steel[0] < 21.59023 < steel[1]
+    assert rubber[0] < 18.5673 < rubber[1]
+
+
+def test_the_cylinders_drag_is_corrected(tmp_path):
+    adapted, _ = demos.tables(demos.run("cylinder", tmp_path))
+    _, error, _, total, corrected = adapted
+    assert abs(corrected) < abs(error) / 2 and abs(error) < total <= 2e-2
+
+
+def test_the_moving_source_keeps_both_parts_below_the_tolerance(tmp_path):
+    printed = demos.run("moving_source", tmp_path)
+    [(times, _, cells, space, time, _)] = demos.tables(printed)
+    assert times[-1] == pytest.approx(0.1) and cells[-1] > 288
+    assert max(*space, *time) <= 0.02 and "(guaranteed)" in printed

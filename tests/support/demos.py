@@ -24,6 +24,10 @@ def tables(printed):
     return [np.loadtxt(lines.splitlines(), unpack=True) for lines in TABLE.findall(printed)]
 
 
+def intervals(printed):
+    return [(float(a), float(b)) for a, b in re.findall(r"between (\S+) and (\S+)", printed)]
+
+
 def slope(sizes, errors, steps):
     """The rate of convergence over the last steps."""
     return np.polyfit(np.log(sizes[-steps:]), np.log(errors[-steps:]), 1)[0]
