@@ -66,7 +66,6 @@ BAD_INPUT = {
     "NaN load": lambda a, L, uh, bcs: (undefined_load(a, dx), uh, bcs),
     "NaN datum": lambda a, L, uh, bcs: (undefined_load(a, ufl.ds), uh, []),
     "unbalanced": lambda a, L, uh, bcs: (a == L, uh, []),
-    "dS": lambda a, L, uh, bcs: (a == ufl.avg(a.arguments()[0]) * ufl.dS, uh, bcs),
 }
 
 
@@ -85,6 +84,12 @@ def test_bad_input_raises_what_the_guaranteed_estimate_raises(poisson, spoil):
     with pytest.raises(expected.type) as found:
         implicit_estimate(*arguments)
     assert str(found.value) == str(expected.value)
+
+
+def test_a_load_on_interior_facets_is_refused(poisson):
+    a, _, uh, bcs = poisson
+    with pytest.raises(NotImplementedError, match="dS terms"):
+        implicit_estimate(a == ufl.avg(a.arguments()[0]) * ufl.dS, uh, bcs)
 
 
 def test_unknown_boundary_data_is_refused(poisson):

@@ -39,12 +39,12 @@ def contains(expression: Expr, part: Expr) -> bool:
 
 def substitute(expression: Expr, mapping: Mapping[Expr, Expr]) -> Expr:
     """Replace nodes, outermost first, and let zeros simplify. Variables lose their labels."""
-    done: dict[int, Expr] = {}
+    done: dict[int, tuple[Expr, Expr]] = {}  # with the node, so that its address is not used again
 
     def visit(node: Expr) -> Expr:
         if id(node) not in done:
-            done[id(node)] = mapping[node] if node in mapping else rebuild(node)
-        return done[id(node)]
+            done[id(node)] = node, mapping[node] if node in mapping else rebuild(node)
+        return done[id(node)][1]
 
     def rebuild(node: Expr) -> Expr:
         operands = [visit(operand) for operand in node.ufl_operands]

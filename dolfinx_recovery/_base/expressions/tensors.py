@@ -34,7 +34,7 @@ def in_components(expression: Expr) -> Expr:
     UFL's ``expand_indices`` writes a shared part again for each use, which takes seconds for an
     anisotropic law in 3D. Here equal parts are one object.
     """
-    done: dict[tuple, Expr] = {}
+    done: dict[tuple, tuple[Expr, Expr]] = {}  # with the node, whose address is in the key
     unique: dict[Expr, Expr] = {}
 
     def visit(node: Expr, at: tuple[int, ...], indices: dict[int, int]) -> Expr:
@@ -42,8 +42,8 @@ def in_components(expression: Expr) -> Expr:
         key = (id(node), at, *(indices[i] for i in free))
         if key not in done:
             found = expand(node, at, indices)
-            done[key] = unique.setdefault(found, found)
-        return done[key]
+            done[key] = node, unique.setdefault(found, found)
+        return done[key][1]
 
     def expand(node: Expr, at: tuple[int, ...], indices: dict[int, int]) -> Expr:
         operands = node.ufl_operands

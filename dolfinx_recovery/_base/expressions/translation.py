@@ -117,12 +117,12 @@ class Translator:
         self._leaves: list[Leaf] = []
         self._known: dict[tuple, int] = {}
         self._lowered: dict[Any, Any] = {}
-        self._roots: list[Any] = []  # nodes are known by their addresses, and so must live on
+        # Nodes are known by their addresses. No root keeps them alive: UFL's == swaps operands.
+        self._alive: list[Any] = []
         self._zero, self._one = self._number(0), self._number(1)
 
     def __call__(self, expression: Any) -> Translation:
         """The steps that an expression needs, or `Untranslatable`."""
-        self._roots.append(expression)
         results = [self._scalar(expression, at, {}) for at in np.ndindex(expression.ufl_shape)]
         steps, sources, needed = list(self._steps), list(self._sources), set(results)
         for number in reversed(range(len(steps))):
@@ -152,6 +152,7 @@ class Translator:
         free = indices and getattr(node, "ufl_free_indices", ())
         key = (id(node), at, *map(indices.__getitem__, free))
         if (step := self._known.get(key)) is None:
+            self._alive.append(node)
             step = self._known[key] = self._translate(node, at, indices)
         return step
 
@@ -223,6 +224,7 @@ class Translator:
 
         key = (id(matrix), "minor", row, column, *map(indices.get, matrix.ufl_free_indices))
         if key not in self._known:
+            self._alive.append(matrix)
             kept = ([i for i in range(matrix.ufl_shape[0]) if i != out] for out in (row, column))
             self._known[key] = self._signed((row or 0) + (column or 0), determinant(*kept))
         return self._known[key]

@@ -83,6 +83,12 @@ class NullSpace:
         sums = [[np.bincount(self._labels, u * v, self._count) for v in second] for u in first]
         return reduce(self._comm, sums).transpose(2, 0, 1)
 
+    def sizes(self) -> np.ndarray:
+        """For each dof, the size of each mode at its node. A component may be rounding alone."""
+        block = self._space.dofmap.index_map_bs
+        nodes = np.abs(self.modes).reshape(len(self.modes) // block, block, self.modes.shape[1])
+        return np.repeat(nodes.max(axis=1), block, axis=0)
+
     def remove(self, vector: np.ndarray, directions: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """A vector, moved along ``directions`` until it is orthogonal to ``weights`` piecewise."""
         inverses = np.linalg.pinv(self.products(weights, directions))
@@ -159,7 +165,7 @@ class NullSpace:
 
 def check_balance(null: NullSpace, load: np.ndarray, form: ufl.Form) -> None:
     """Require that a load does no work on the modes, beyond the error of its form's quadrature."""
-    sizes = np.abs(null.modes)
+    sizes = null.sizes()
     if np.all(np.abs(null.products(null.modes, load)) <= 1e-8 * null.products(sizes, abs(load))):
         return
     own, fine = (_owned_vector(compile_form(each)) for each in (form, _with_finer_rules(form)))

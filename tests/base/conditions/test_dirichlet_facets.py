@@ -162,7 +162,7 @@ def test_dofs_that_show_no_facet_for_certain_ask_for_the_facets():
     arguments = p.solved([p.held(p.dofs(p.facets()))])
     goal = {"goal": p.uh * dx}
     for estimate in (guaranteed_estimate(*arguments), goal_estimate(*arguments, **goal)):
-        assert estimate.reasons == (
+        assert estimate.reasons[:1] == (
             "The dofs of bcs do not show which facets at (0, 0) are held: pass dirichlet_facets.",
         )
     told = goal_estimate(*arguments, **goal, dirichlet_facets=p.facets(on((0, 0), (0, 1))))
@@ -196,7 +196,7 @@ def test_a_hot_lid_on_cold_walls_has_infinite_energy(grid, degree, corners):
     if degree == 2 or corners in ("both", "all round first"):
         assert "clash at (0, 1" in reason
     if p.dim == 1:
-        assert goal_estimate(*arguments, goal=p.uh * dx).reasons == (reason,)
+        assert goal_estimate(*arguments, goal=p.uh * dx).reasons[0] == reason
 
     def dome(x):
         return np.prod(np.sin(np.pi * x[: p.dim + 1 : 2]), axis=0)

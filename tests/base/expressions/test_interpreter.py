@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.expressions.interpreter import Formula
 from dolfinx_recovery._base.expressions.sampling import Sampler
-from dolfinx_recovery._base.expressions.translation import Untranslatable
+from dolfinx_recovery._base.expressions.translation import Translator, Untranslatable
 from dolfinx_recovery._base.mesh import reference
 from support import meshes
 
@@ -100,3 +100,14 @@ def test_points_of_a_side_lie_on_it_as_they_do_for_ffcx(cell):
         *(ufl.acos(1 - x / 2), ufl.ln(ufl.max_value(x, 1e-30)), abs(x) ** 0.1),
     ]
     assert_as_ffcx(Formula, mesh, ufl.as_vector(scalars))
+
+
+def test_a_translator_is_not_misled_by_nodes_that_ufl_frees():
+    """Comparing equal expressions swaps their operands, and new nodes take the freed addresses."""
+    mesh = meshes.build(*meshes.simplices(1, 1))
+    x, translator = ufl.SpatialCoordinate(mesh), Translator(mesh)
+    for k in range(2, 30):
+        one, other = (ufl.exp(k * x[0] + k) for _ in range(2))
+        found = Formula(mesh, one, np.array([[0.25, 0.25]]), translator)(np.arange(1))
+        assert found == pytest.approx(Formula(mesh, other, np.array([[0.25, 0.25]]))(np.arange(1)))
+        assert one == other

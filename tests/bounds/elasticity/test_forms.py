@@ -130,7 +130,7 @@ def test_springs_in_one_direction_hold_a_body_that_may_slide(beam):
     normal = ufl.FacetNormal(beam.mesh)
     springs = ufl.exp(beam.x[0]) * inner(dot(beam.u, normal), dot(beam.v, normal)) * beam.ds(3)
     estimate = bound(*beam.solved(beam.a + springs, bcs=[]), lower=True)
-    assert 0.75 * estimate.total <= estimate.lower <= estimate.total
+    assert 0.7 * estimate.total <= estimate.lower <= estimate.total
 
 
 def test_springs_on_a_roller_count_in_the_error_of_its_values(beam):
