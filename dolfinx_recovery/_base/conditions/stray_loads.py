@@ -90,8 +90,10 @@ def find_stray_load(
     else:
         return None
 
-    weights = np.where(sizes > top * 2.0**-level, sizes**2, 0)
-    stray, moves = weights > 0, amounts / diagonal
+    stray = sizes > top * 2.0**-level
+    if rest := largest(comm, sizes[inner & ~stray]):  # on the boundary it may fade, as a flux does
+        stray |= sizes > rest * 2.0**_GAP
+    weights, moves = stray * sizes**2, amounts / diagonal
     # A smooth error stands out too, at Robin facets and stiff inclusions. But then its residual
     # elsewhere, which is small and wide, adds up to as large a move of the solution.
     count, outer = reduce(comm, [stray.sum(), np.sum(stray & ~inner)])

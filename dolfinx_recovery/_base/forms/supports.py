@@ -128,7 +128,7 @@ class Supports:
         values = solution.x.array.copy()
         for bc in self.bcs:
             bc.set(values)
-        self.star.forward(values)
+        self.star.forward(values.reshape(-1, self._space.dofmap.bs))
         if anywhere(self._comm, not np.isfinite(values).all()):
             raise ValueError("bcs hold NaN or infinite values: check the boundary data.")
         return values

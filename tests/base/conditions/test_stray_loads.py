@@ -110,9 +110,20 @@ def test_a_forgotten_condition_is_found(grid, degree, at, value, c):
         assert ("on the boundary" in reason) == (at == 1)
 
 
-def test_periodic_sides_are_found():
+@pytest.mark.parametrize(("grid", "degree"), CASES)
+@pytest.mark.parametrize("width", [0.02, 0.3])
+def test_a_load_that_fades_along_the_boundary_is_found(grid, degree, width):
+    p = Heat(grid, degree)
+    x = p.space.tabulate_dof_coordinates().T
+    added = np.isclose(x[0], 1) / (1 + ((x[1] - 0.5) / width) ** 2)
+    reason = other_problem(guaranteed_estimate(*p.solve([p.held(0, 0)], added=added)))
+    assert "on the boundary" in reason
+
+
+@pytest.mark.parametrize("n", [16, 32, 100])
+def test_periodic_sides_are_found(n):
     """On a uniform mesh, the periodic problem's discrete solution is a Fourier mode."""
-    p, h = Heat(SQUARE, 1), 1 / 16
+    p, h = Heat(meshes.simplices(n, n), 1), 1 / n
     p.uh.interpolate(lambda x: np.sin(2 * np.pi * x[0]) * np.sin(np.pi * x[1]))
     eigenvalue = (4 - 2 * np.cos(2 * np.pi * h) - 2 * np.cos(np.pi * h)) / h**2
     v = ufl.TestFunction(p.space)
