@@ -14,7 +14,8 @@ from pathlib import Path
 FAMILIES = {
     "random_problems": 4,
     "random_rough": 3,
-    "random_goals": 1,
+    "random_curved": 0.5,
+    "random_goals": 0.6,
     "random_bodies": 2,
     "random_schemes": 1.5,
     "random_transient": 0.3,
@@ -77,6 +78,8 @@ def main():
                     results[family, trial.claim].append((trial, seed))
             if done % 500 == 0:
                 print(f"{done} problems, {failures} failed", file=sys.stderr, flush=True)
+        pool.close()
+        pool.join()  # a worker that is terminated has PETSc report a crash
     report(results)
     print(f"{len(jobs)} problems: {guaranteed} guaranteed, {failures} false or broken")
     return int(failures > 0)

@@ -6,7 +6,7 @@ from dolfinx import fem
 from ufl import dot, grad, inner
 
 from dolfinx_recovery import goal_estimate
-from support import elasticity, meshes, random_problems, trials
+from support import elasticity, meshes, random_bodies, random_problems, trials
 from support.problems import ROBIN, tag_boundary
 
 # The cell, the degree, and whether the coefficients vary, or "elastic".
@@ -24,8 +24,8 @@ KINDS = ("flux", "energy", "energy of a part", "flux through a side")
 def posed(cell, degree, varying, seed):
     """A problem, with its flux and the integrand of its boundary energy as functions of u."""
     if varying == "elastic":
-        problem = elasticity.random_body(cell, degree, seed)
-        problem.spoil = elasticity.spoil
+        problem = random_bodies.random_body(cell, degree, "uniform", seed)
+        problem.spoil = random_bodies.spoil
         return (
             problem,
             lambda u: problem.law(elasticity.strain(u)),

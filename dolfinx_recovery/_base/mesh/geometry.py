@@ -71,6 +71,10 @@ class Geometry:
         tolerance = 16 * self._tolerance(x.reshape(-1, 24, 3))[:, None]
         return anywhere(self.comm, volumes > tolerance * np.linalg.norm(normals, axis=-1))
 
+    def offset(self) -> float:
+        """The largest coordinate over the shortest side of the bounding box. Collective."""
+        return largest(self.comm, np.abs(self.points)) / self.extent().min()
+
     def extent(self) -> np.ndarray:
         """The sides of the mesh's bounding box."""
         return _extent(self.comm, self.points)

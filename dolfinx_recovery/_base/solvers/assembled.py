@@ -278,8 +278,11 @@ class _System:
 
     def is_lopsided(self) -> bool:
         """Whether the modes of `null_space` are free as test functions only."""
+        # Far from the origin, a rigid motion is free only to the rounding of the coordinates.
         return any(
-            self._norm(self.times(mode)) > 1e-12 * self._norm(self._stiffness * mode)
+            self._norm(self.times(mode))
+            > 1e-12 * self._norm(self._stiffness * mode)
+            + 10 * self._norm(self._apply(self._matrix.multTranspose, mode))
             for mode in self.null_space.modes.T
         )
 

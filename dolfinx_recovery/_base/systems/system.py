@@ -15,7 +15,7 @@ from dolfinx_recovery._base.collective import anywhere, largest, together
 from dolfinx_recovery._base.compat import unwrapped
 from dolfinx_recovery._base.forms.validation import same_space, sides_of
 from dolfinx_recovery._base.scalars import RealCopies
-from dolfinx_recovery._base.systems.fields import fields_of, piece_of, pieces_of
+from dolfinx_recovery._base.systems.fields import field_dofs, fields_of, piece_of, pieces_of
 
 
 class System:
@@ -23,6 +23,7 @@ class System:
 
     Attributes:
         functions: The solution, or one Function for each block of a `ufl.MixedFunctionSpace`.
+        given: The caller's Functions. They may also be the collapsed parts of a mixed one.
         sides: The forms, with their derivatives expanded, each with its sign in the residual.
         iterates: Whether they are written in the solution, and not in a trial function.
         bcs: For each of ``functions``, the conditions on it or its parts.
@@ -30,7 +31,7 @@ class System:
 
     def __init__(self, equation: Any, uh: Any, bcs: Any) -> None:
         self.functions = list(uh) if isinstance(uh, list | tuple) and uh else [uh]
-        self.comm = communicator(*self.functions)
+        self.given, self.comm = self.functions, communicator(*self.functions)
         with together(self.comm):
             self.sides = sides_of(equation)
             for function in self.functions:
@@ -38,6 +39,7 @@ class System:
                 if len(function.function_space.component()):
                     raise ValueError("uh is a part of a mixed Function: pass the whole one.")
             self.mesh = self.functions[0].function_space.mesh
+            self.functions = self._joined() or self.functions
             self._check_forms()
             self.sides = [(expand_derivatives(form), sign) for form, sign in self.sides]
             self._bcs = [] if bcs is None else list(bcs) if isinstance(bcs, Iterable) else [bcs]
@@ -137,8 +139,8 @@ class System:
         """The piece of an expression for all `functions` that a part of the solution is."""
         block = self._find(leaf)
         assert block is not None
-        whole = pieces_of(unknown, [function.ufl_shape for function in self.functions])[block]
-        space, start = self.functions[block].function_space, 0
+        whole = pieces_of(unknown, [function.ufl_shape for function in self.given])[block]
+        space, start = self.given[block].function_space, 0
         if not len(path := leaf.function_space.component()):
             return whole
         for k in path:
@@ -149,8 +151,21 @@ class System:
     def _find(self, leaf: Any) -> int | None:
         if not isinstance(leaf, fem.Function):
             return None
-        vectors = [unwrapped(function.x) for function in self.functions]
+        vectors = [unwrapped(function.x) for function in self.given]
         return next((k for k, x in enumerate(vectors) if x is unwrapped(leaf.x)), None)
+
+    def _joined(self) -> list[fem.Function]:
+        """The Function of the equation's mixed space, if its parts were given."""
+        tests = [a for form, _ in self.sides for a in form.arguments() if a.part() is None]
+        if len(self.given) == 1 or not tests or not lives_on(tests[0], self.mesh):
+            return []
+        space = tests[0].ufl_function_space()
+        if list(space.ufl_element().sub_elements) != [f.ufl_element() for f in self.given]:
+            return []
+        whole = fem.Function(space, dtype=self.given[0].x.array.dtype)
+        for part, field in zip(fields_of(space), fields_of(self.given), strict=True):
+            whole.x.array[field_dofs(part)] = field.x.array[field_dofs(field.function_space)]
+        return [whole]
 
     def _check_forms(self) -> None:
         forms = [form for form, _ in self.sides]

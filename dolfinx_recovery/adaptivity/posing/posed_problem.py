@@ -144,7 +144,7 @@ class Problem:
 
     def as_given(self, uh: fem.Function) -> Any:
         """A posed problem's solution, as a list if the user's was one."""
-        functions = self._system.functions
+        functions = self._system.given
         if not self._blocked or len(functions) == 1:
             return [uh] if self._blocked else uh
         blocks = [on_its_own(uh.function_space.sub(k), uh.x.array) for k in range(len(functions))]

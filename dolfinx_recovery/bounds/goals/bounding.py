@@ -101,9 +101,8 @@ def bound_goal(
         parts["dirichlet"] = math.sqrt(total(primal.comm, found))
     least, most = (end * total(primal.comm, squares) for end in linear.excess)
     interval.add_between(least, most, squares)
-    interval.add_rounding(
-        forward.energy_scale * dual.energy_scale + 64 * forward.upper * dual.upper
-    )
+    products = forward.energy_scale * dual.energy_scale + 64 * forward.upper * dual.upper
+    interval.add_rounding(products, primal.geometry.offset())
 
     if moved or linear.goal is not written:
         primal.solution.x.array[:] = given

@@ -34,7 +34,8 @@ def goal_estimate(
 
     Args:
         equation: ``a == L`` or ``F == 0``, with UFL forms that have not been compiled.
-        uh: The solution. For the blocks of a ``MixedFunctionSpace``, the list of them.
+        uh: The solution. For the blocks of a ``MixedFunctionSpace``, or the collapsed parts of a
+            mixed Function, the list of them.
         bcs: Its Dirichlet conditions.
         goal: A UFL functional of ``uh``. The proof covers a mean, such as ``uh * dx(3)``; a
             boundary flux or a reaction, such as ``dot(k * grad(uh), n) * ds(2)``; a multiple of

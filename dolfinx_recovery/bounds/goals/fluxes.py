@@ -147,8 +147,7 @@ class _Flux:
     def _beyond_rounding(self, weights: np.ndarray) -> np.ndarray:
         """For each facet, the misfit if any round shows one, and else zero."""
         misfits, sizes = self._misfits(weights), self._sizes
-        geometry = self.piece.form.geometry
-        offset = largest(geometry.comm, np.abs(geometry.points)) / geometry.extent().min()
+        offset = self.piece.form.geometry.offset()
         fails = np.any(~(misfits <= (SAME + ROUNDING * offset) * sizes), axis=0)
         return np.where(fails, np.maximum(misfits[0], SAME * sizes[0] + 1e-150), 0)
 

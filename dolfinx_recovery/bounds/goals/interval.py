@@ -47,7 +47,10 @@ class Interval:
         self._terms += abs(factor * integral.value)
         self.reasons += [UNBOUNDED.format(integral.place)] if integral.place else []
 
-    def add_rounding(self, scale: float) -> None:
-        """Widen by the rounding of the terms so far, and of sums of products of this size."""
-        rounding = ROUNDING * (self._terms + scale / 64)
+    def add_rounding(self, scale: float, offset: float) -> None:
+        """Widen by the rounding of the terms so far, and of sums of products of some ``scale``.
+
+        The terms also have that of the coordinates, which are ``offset`` times the mesh's size.
+        """
+        rounding = ROUNDING * (self._terms * max(offset / 16, 1) + scale / 64)
         self.add_between(-rounding, rounding, self.shares.copy())
