@@ -50,7 +50,7 @@ class Interval:
     def add_rounding(self, scale: float, offset: float) -> None:
         """Widen by the rounding of the terms so far, and of sums of products of some ``scale``.
 
-        The terms also have that of the coordinates, which are ``offset`` times the mesh's size.
+        The data has that of the coordinates, which are ``offset`` times the mesh's size.
         """
-        rounding = ROUNDING * (self._terms * max(offset / 16, 1) + scale / 64)
+        rounding = ROUNDING * (self._terms + scale / 16) * max(offset, 1)
         self.add_between(-rounding, rounding, self.shares.copy())
