@@ -114,3 +114,16 @@ def test_the_tag_minus_one_means_everywhere_and_a_repeated_entity_is_refused():
             dr.goal_estimate(equation, uh, bcs, goal=uh * twice)
         with pytest.raises(ValueError, match="tagged 1 twice"):
             dr.guaranteed_estimate(equation.lhs == inner(1, v) * twice, uh, bcs)
+
+
+def test_the_solution_may_be_in_a_twin_of_the_forms_space():
+    mesh = meshes.build(*meshes.simplices(4, 4))
+    problem, found = dr.Diffusion(mesh, f=1), []
+    own = problem.solve()
+    for space in own.function_space, fem.functionspace(mesh, ("Lagrange", 1)):
+        uh, time = fem.Function(space), fem.Constant(mesh, np.float64(0))
+        estimator = dr.TransientEstimator(problem.equation, uh, problem.bcs, time=time)
+        uh.x.array[:], time.value = own.x.array, 1
+        goal = dr.goal_estimate(problem.equation, uh, problem.bcs, goal=uh * ufl.dx)
+        found.append([*estimator.step().parts.values(), *goal.interval])
+    assert found[1] == pytest.approx(found[0], rel=1e-10)

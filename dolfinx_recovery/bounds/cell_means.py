@@ -88,6 +88,10 @@ class Means:
                 return absorbed, False
         if small and self._held_all_round:
             return squares, True
+        square = total(self._comm, np.abs(self.values)) ** 2
+        if 0 < square * self._path <= (CHEAP * bound) ** 2 and self._grounds[1].all():
+            if (square := square * self._resistance()) <= (CHEAP * bound) ** 2:
+                return square / total(self._comm, self.values**2) * self.values**2, True
         return None
 
     def carry_away(self, absorbing: bool) -> Outflows:
@@ -144,16 +148,25 @@ class Means:
         eigenvalue = math.pi**2 * np.sum(self._form.geometry.extent() ** -2.0)
         return values**2 / self._cells.volume / (self._tables.volume * eigenvalue * least)
 
+    @functools.cached_property
+    def _path(self) -> float:
+        return 4 * total(self._comm, self._steps @ self._steps)
+
+    @functools.cached_property
+    def _grounds(self) -> tuple[FloatingPieces, np.ndarray]:
+        """The pieces with no Dirichlet facet, and the reaction and Robin terms of each."""
+        form = self._form
+        pieces = FloatingPieces(form.halo, form.supports.firm.any(axis=1))
+        films = pieces.sum(self._films, form.supports.natural[0])
+        return pieces, pieces.sum(self._capacities) + films
+
     def _resistance(self) -> float:
         """A bound on the square of any cell's mean of the error, over that of its energy norm.
 
         A path to where the error is held passes each cell at most once.
         """
-        form = self._form
-        pieces = FloatingPieces(form.halo, form.supports.firm.any(axis=1))
-        grounds = pieces.sum(self._capacities) + pieces.sum(self._films, form.supports.natural[0])
+        (pieces, grounds), path = self._grounds, self._path
         self._check_held(pieces, grounds == 0)
-        path = 4 * total(self._comm, self._steps @ self._steps)
         return float(
             np.where(grounds > 0, path + absorb(np.ones(pieces.count), grounds), 4 * path).max(
                 initial=path

@@ -111,8 +111,8 @@ class Family(Protocol):
     form's present values.
     """
 
-    def bound_residual(self, share: float) -> ResidualBound:
-        """The bound. Each enclosure in it should add at most this share."""
+    def bound_residual(self, share: float, enough: float = 0.0) -> ResidualBound:
+        """The bound. Each enclosure should add at most this share of it, or else of ``enough``."""
 
     def balanced_flux(self) -> fem.Function:
         """A flux that balances the loads as the form integrates them."""

@@ -58,10 +58,10 @@ class Bound:
         lower = lower and not (form.reasons or form.convective or form.mixed)
         self._lower = LowerBound(form) if lower else None
 
-    def evaluate(self) -> Bounds:
-        """The bounds for the form's present values."""
+    def evaluate(self, enough: float = 0.0) -> Bounds:
+        """The bounds for the form's present values. One below ``enough`` need not be sharp."""
         comm, share = self.form.comm, enclosure_share(self.form)
-        residual = self.family.bound_residual(share)
+        residual = self.family.bound_residual(share, enough)
         dirichlet = self._dirichlet_energies(Aim(math.sqrt(total(comm, residual.squares)), share))
         squares, reasons = (
             residual.squares + dirichlet.squares,

@@ -164,7 +164,9 @@ class WeakForm:
 
     def as_written(self) -> ufl.Form:
         """The residual at `solution` as a UFL form, with the user's own measures."""
-        return functools.reduce(operator.add, self._sides_as_written(self._sides))
+        whole = functools.reduce(operator.add, self._sides_as_written(self._sides))
+        # The form's space may be a twin of that of uh, and DOLFINx applies bcs to only one of them.
+        return ufl.replace(whole, {whole.arguments()[0]: ufl.TestFunction(self.space)})
 
     def assembled_residual(self) -> np.ndarray:
         """`as_written` at each owned dof, as DOLFINx assembles it."""

@@ -37,19 +37,21 @@ class DiffusionFamily:
         self._form, self._equilibration = form, Equilibration(form, space, iterations)
         self._cells: CellCoefficients  # as of the last equilibration
 
-    def bound_residual(self, share: float) -> ResidualBound:
+    def bound_residual(self, share: float, enough: float = 0.0) -> ResidualBound:
         """Steps 2 to 6 of the proof."""
         form, comm, equilibration = self._form, self._form.comm, self._equilibration
         loads = EnclosedLoads(equilibration, self._equilibrate(for_bound=True), share)
         result, terms, self._cells = loads.result, loads.terms, loads.result.cells
         algebraic, flux = reduce(comm, [terms.unbalanced, terms.flux @ terms.flux])
-        if algebraic > CHEAP**2 * flux:  # bubbles cost less than Poincaré's inequality
+        if algebraic > CHEAP**2 * max(
+            flux, enough**2
+        ):  # bubbles cost less than Poincaré's inequality
             equilibration.cancel(result)
             terms = Terms(equilibration, result)
             algebraic = max(total(comm, terms.flux @ terms.flux) - flux, 0)
 
         means = self._means(result, terms.means)
-        rest = math.sqrt(total(comm, terms.squares()))
+        rest = max(math.sqrt(total(comm, terms.squares())), enough)
         reasons = (*result.cells.reasons, *loads.reasons, *self._perturb(terms, Aim(rest, share)))
         cheap = means.bound_cheaply(rest)
         if cheap is None:

@@ -68,7 +68,9 @@ class ElasticityFamily:
         self._diagnosis: ElasticLeftover
         self._raw_norm = 0.0
 
-    def bound_residual(self, share: float, leave: float = CHEAP) -> ResidualBound:
+    def bound_residual(
+        self, share: float, enough: float = 0.0, leave: float = CHEAP
+    ) -> ResidualBound:
         """Steps 2 to 7 of the proof. Net forces stay if they add less than the share ``leave``."""
         form, comm = self._form, self._form.comm
         self._material = material = self._materials.measure()
@@ -86,7 +88,7 @@ class ElasticityFamily:
         )
 
         terms = local.of(data, stress.measured.distances)
-        left = wrenches.remove(stress, data, self._norm(*terms.values()), leave)
+        left = wrenches.remove(stress, data, max(self._norm(*terms.values()), enough), leave)
         if wrenches.carried:
             terms = local.of(data, stress.measured.distances)
         squares, unknown = sum(terms.values()) ** 2 + wrenches.absorbed, wrenches.unknown(data)

@@ -39,7 +39,7 @@ class UnprovenElasticity:
         self._form, self._stiffness, self._error = form, Stiffness(form), ErrorFunction(form)
         self._stiffnesses = np.zeros(0)
 
-    def bound_residual(self, share: float) -> ResidualBound:
+    def bound_residual(self, share: float, enough: float = 0.0) -> ResidualBound:
         """The energy of that error on each cell."""
         form, reasons = self._form, self._stiffness.check()
         system, w = self.error_system(), self._error.w

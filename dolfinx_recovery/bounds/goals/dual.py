@@ -74,7 +74,7 @@ def solve_dual(linear: LinearGoal, forward: Bounds, options: Mapping[str, Any] |
         shares = np.sqrt(forward.squares) * (np.sqrt(backward.squares) + linear.misfits)
         product = (-(high := total(primal.comm, shares)), high)
     elif high > rounding / 10 and not (primal.convective or backward.reasons):
-        ends = _polarise(primal, form, math.sqrt(ratio))
+        ends = _polarise(primal, form, math.sqrt(ratio), math.sqrt(high) / 30)
         if max(-high, ends[0]) <= min(high, ends[1]):  # rounding can cross them
             product = max(-high, ends[0]), min(high, ends[1])
     return Dual(form, 1.0, backward.upper, backward.energy_scale, product, shares, backward.reasons)
@@ -100,7 +100,7 @@ def _solved(linear: LinearGoal, options: Mapping[str, Any] | None) -> WeakForm:
     return dual
 
 
-def _polarise(primal: WeakForm, dual: WeakForm, s: float) -> tuple[float, float]:
+def _polarise(primal: WeakForm, dual: WeakForm, s: float, enough: float) -> tuple[float, float]:
     """Enclose B(e_u, e_z), which is (|||s e_u + e_z / s|||^2 - |||s e_u - e_z / s|||^2) / 4."""
     weights = [fem.Constant(primal.mesh, np.float64(s)) for _ in range(2)]
     form = primal.combined_with(dual, *weights)
@@ -109,7 +109,7 @@ def _polarise(primal: WeakForm, dual: WeakForm, s: float) -> tuple[float, float]
         weights[1].value = t
         form.solution.x.array[:] = s * primal.solution.x.array + t * dual.solution.x.array
         try:
-            bounds = bound.evaluate()
+            bounds = bound.evaluate(enough)
         except UnbalancedError:  # the two loads cancel, and leave their rounding
             return -math.inf, math.inf
         squares.append((math.inf if bounds.reasons else bounds.upper**2, (bounds.lower or 0) ** 2))

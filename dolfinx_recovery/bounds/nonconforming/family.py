@@ -47,9 +47,9 @@ class NonconformingFamily(DiffusionFamily):
         if form.potential is not None:
             self._potential = Potential(form, *self._boundary, iterations)
 
-    def bound_residual(self, share: float) -> ResidualBound:
+    def bound_residual(self, share: float, enough: float = 0.0) -> ResidualBound:
         """With the distance of the solution from the continuous ones with the right values."""
-        form, found = self._scheme, super().bound_residual(share)
+        form, found = self._scheme, super().bound_residual(share, enough)
         if self._is_admissible():
             return found
         aim = Aim(math.sqrt(total(form.comm, found.squares)), share)
