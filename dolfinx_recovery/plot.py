@@ -157,6 +157,8 @@ def convergence(adaptation: Adaptation, ax: "Axes | None" = None) -> "Axes | Non
             label += f", slope {np.polyfit(np.log(cells[later]), np.log(totals[later]), 1)[0]:.2f}"
         ax.loglog(cells, totals, "o-", markersize=3, label=label)
         ax.set(xlabel="cells", ylabel="error")
+        if len(cells) > 1 and cells.max() > 10 * cells.min():  # or their labels would overlap
+            ax.tick_params("x", which="minor", labelbottom=False)
         ax.legend()
         return ax
 

@@ -44,7 +44,7 @@ class FluxSpace:
             element = basix.ufl.element(family, cell, degree, discontinuous=True)
             unturned = np.tile(np.eye(tables.element.facet_dofs.shape[1]), (CODES, 1, 1))
             arrays |= {"to_global": unturned, "to_local": unturned}
-        self.space = fem.functionspace(form.mesh, element)
+        self.space = form.supports.space_of(element)
         components, modes, curls = tables.curls.table.shape
         self._kernels = Kernels(
             form.comm,

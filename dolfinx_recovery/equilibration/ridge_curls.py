@@ -49,7 +49,7 @@ def best_ridge_curls(
         order = mesh.topology.index_map(0).local_to_global(vertices.ravel()).reshape(vertices.shape)
         first, second = np.transpose(basix.topology(tables.cell)[1])
         turned = turned ^ (order[:, first] > order[:, second])
-    index = (np.where(turned, -1, 1) * (1 + numbers) * (1 - fixed[numbers])).astype(np.int32)
+    index = (np.where(turned, -1, 1) * (1 + numbers) * (1 - fixed[numbers])).astype(np.int32, "C")
     fitted = CellSystem(form.comm, basis, metric, index, star).fit([gaps], _CONVERGED)
     return fitted(np.arange(len(gaps))) @ tables.element.dofs_of(basis.table, 0).T
 

@@ -62,6 +62,7 @@ class Supports:
         inside: Whether any firm facet is an interior one, such as an electrode.
         constrained: Whether any condition constrains each dof.
         points: The owned dofs that are constrained but lie on no Dirichlet facet.
+        halo: The mesh's halo.
         star: Links the space's ghosts to their owners.
         reasons: What in the conditions' dofs stands in the way of a guarantee.
     """
@@ -75,7 +76,7 @@ class Supports:
         geometry: Geometry,
         tagged: np.ndarray | None = None,
     ) -> None:
-        self._comm, self._halo, self._space = halo.comm, halo, space
+        self._comm, self.halo, self._space = halo.comm, halo, space
         with together(self._comm):
             self.bcs = as_list(bcs, space)
             listed = None if facets is None else _as_indices(facets, space)
@@ -85,6 +86,7 @@ class Supports:
         masks = [self._mask(bc.dof_indices()[0]) for bc in self.bcs]
         self.constrained = np.any([self._mask([]), *masks], axis=0)
         self._parts: list[Supports] = []
+        self._spaces: dict[Any, fem.FunctionSpace] = {}
         self._seams: list[tuple[Seams, np.ndarray]] = []
         block = space.dofmap.bs
 
@@ -107,6 +109,12 @@ class Supports:
     def components(self) -> "list[Supports]":
         """The facets and points of each component, whose dofs are the space's blocks."""
         return self._parts or [self]
+
+    def space_of(self, element: Any) -> fem.FunctionSpace:
+        """A space on the mesh, which a problem shares with its dual."""
+        if element not in self._spaces:
+            self._spaces[element] = fem.functionspace(self._space.mesh, element)
+        return self._spaces[element]
 
     def with_values(self, values: fem.Function) -> "Supports":
         """The same facets and points, with the values of a Function of the space."""
@@ -189,7 +197,7 @@ class Supports:
         self._set_facets(np.any([part.dirichlet for part in parts], axis=0), firm)
         self.points = np.concatenate([block * part.points + i for i, part in enumerate(parts)])
         self.reasons = tuple(dict.fromkeys(reason for part in parts for reason in part.reasons))
-        self._parts, inside = parts, self._halo.neighbours[: len(firm)] >= 0
+        self._parts, inside = parts, self.halo.neighbours[: len(firm)] >= 0
         if any(part.inside and anywhere(self._comm, part.firm & ~firm & inside) for part in parts):
             raise NotImplementedError(
                 "bcs hold some components, but not all, on facets inside the mesh, and such "
@@ -200,7 +208,7 @@ class Supports:
         self, possible: np.ndarray, firm: np.ndarray, loaded: np.ndarray | bool = False
     ) -> None:
         self.dirichlet, self.firm = possible, firm
-        outside = self._halo.neighbours[: len(firm)] < 0
+        outside = self.halo.neighbours[: len(firm)] < 0
         natural = pairs_where((outside | loaded) & ~firm)
         self.natural = tuple(side.astype(np.int32) for side in natural)
         self.sheets = ~outside[self.natural]
@@ -222,8 +230,8 @@ class Supports:
         self, listed: np.ndarray, masks: list[np.ndarray], read: Callable[[int], Reading]
     ) -> list[Reading]:
         """The caller's facets. Which components they hold is read only where that is in doubt."""
-        facets, block = self._halo.facets, self._space.dofmap.bs
-        held = shared_mask(facets.star, listed)[facets.cells[: self._halo.owned]]
+        facets, block = self.halo.facets, self._space.dofmap.bs
+        held = shared_mask(facets.star, listed)[facets.cells[: self.halo.owned]]
         nodes = facet_dofs(self._space, pairs := pairs_where(held))
         candidates = self.constrained.reshape(-1, block)[nodes].all(axis=1)
         if anywhere(self._comm, ~candidates.any(axis=1)):

@@ -89,7 +89,7 @@ class WeakForm:
         self.geometry = Geometry(self.mesh)
         self.cell_map = CellMap(self.mesh, self.geometry)
         self.sign = fem.Constant(self.mesh, np.float64(1))
-        self.halo = Halo(self.mesh)
+        self.halo = bcs.halo if isinstance(bcs, Supports) else Halo(self.mesh)
         self._make_functions(space)
         with together(self.comm):
             self.terms = [

@@ -210,10 +210,10 @@ class Tangent:
 
 
 def _quick_direct_options(dim: int) -> dict[str, Any]:
-    """In 2D, nested dissection takes MUMPS longer to find than it saves."""
+    """In 2D, nested dissection and a matching take MUMPS longer to find than they save."""
     options = direct_options()
     quick = dim < 3 and options.get("pc_factor_mat_solver_type") == "mumps"
-    return options | {"mat_mumps_icntl_7": 2} if quick else options
+    return options | {"mat_mumps_icntl_7": 2, "mat_mumps_icntl_6": 0} if quick else options
 
 
 def _in_pairs(values: np.ndarray, turned: np.ndarray, block: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.collective import anywhere, total
 from dolfinx_recovery._base.expressions.symbolic import is_zero, substitute
 from dolfinx_recovery._base.forms.load_balance import UnbalancedError
 from dolfinx_recovery._base.forms.projection import density_degree
@@ -62,7 +62,9 @@ def solve_dual(linear: LinearGoal, forward: Bounds, options: Mapping[str, Any] |
     primal = linear.form
     try:
         form = _solved(linear, options or _direct(primal))
-        backward = Bound(form).evaluate()
+        # A flux's dual solution may be in the space, and its rounding is not worth a solve.
+        lifted = anywhere(form.comm, form.solution.x.array[form.supports.constrained])
+        backward = Bound(form).evaluate(1e-5 * form.gradient_norm() if lifted else 0.0)
     except UnbalancedError:
         raise ValueError(UNBALANCED) from None
     high = forward.upper * backward.upper

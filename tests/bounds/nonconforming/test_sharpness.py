@@ -29,6 +29,13 @@ def test_bound_is_within_five_percent(name):
     assert estimate.rate == 1 + (name == "BDM")
 
 
+@pytest.mark.parametrize("name", ["symmetric", "Crouzeix-Raviart", "RT", "BDM"])
+def test_bound_is_within_a_fifth_on_tetrahedra(name):
+    problem = SCHEMES[name](jittered("tetrahedron", 8))
+    estimate, error = guaranteed_estimate(*problem.arguments, **problem.options), problem.error()
+    assert estimate.guaranteed and error <= estimate.total <= 1.2 * error
+
+
 def test_a_dg_flux_is_balanced_and_has_a_lower_bound():
     problem = SCHEMES["symmetric"](jittered("triangle", 8))
     flux, error = real(equilibrate(*problem.arguments)), problem.error()
