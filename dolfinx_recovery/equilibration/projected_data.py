@@ -99,13 +99,10 @@ class Projector:
         former tells what it may have missed, if it is ``enclosed``.
         """
         form, tables = self._form, self._tables
-        shape = (form.halo.owned, *tables.inner_modes.shape)
-        raw = np.zeros(shape) if self._varying else np.empty(shape)
-        if not self._varying:
-            solution = form.approximation.x.array
-            self._kernels.plain_flux(
-                count=len(raw), solution=solution, tensor=cells.tensor, raw=raw
-            )
+        if self._varying:
+            raw = np.zeros((form.halo.owned, *tables.inner_modes.shape))
+        else:
+            raw = self.plain_flux(cells, form.approximation.x.array)
         for projection in self._flux:
             projection.add_to(raw)
         if self._own_flux:
@@ -123,6 +120,12 @@ class Projector:
             for loads, assembled in zip(exact, own, strict=True)
         )
         return Data(raw, exact[0], exact[1], means), Data(raw, own[0], own[1])
+
+    def plain_flux(self, cells: CellCoefficients, dofs: np.ndarray) -> np.ndarray:
+        """`Data.raw` for the function with these dofs, unless the flux `is_varying`."""
+        raw = np.empty((len(cells.tensor), *self._tables.inner_modes.shape))
+        self._kernels.plain_flux(count=len(raw), solution=dofs, tensor=cells.tensor, raw=raw)
+        return raw
 
     def _assembled(self, own: list[Projection], exact: np.ndarray) -> np.ndarray:
         assembled = exact.copy()

@@ -93,7 +93,7 @@ class Heat:
         if (rate, theta) not in self._solvers:
             self._solvers = {(rate, theta): KeptMatrix.of(meshes.real(self._matrix), self.bcs)}
         self.uh.x.array[:] = self._values.x.array
-        self.uh.x.array[: len(load)] += self._solvers[rate, theta].solve(load)
+        self.uh.x.array[: len(load)] += self._solvers[rate, theta].solve(load[None])[0]
         self.uh.x.scatter_forward()
         self.levels.append((start + length, self.uh.x.array.copy()))
 

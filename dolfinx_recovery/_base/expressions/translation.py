@@ -195,7 +195,7 @@ class Translator:
             case classes.Determinant() if _is_square(operands[0]):
                 return self._minor(operands[0], None, None, indices)
             case classes.Cofactor():
-                return self._minor(operands[0], *at, indices)
+                return self._minor(operands[0], at[0], at[1], indices)
             case classes.JacobianInverse() if _is_square(node) and self._is_own(node):
                 minor = functools.partial(self._minor, self._jacobian, indices={})
                 return self._apply(Op.DIVIDE, minor(*at[::-1]), minor(None, None))

@@ -52,7 +52,8 @@ class JoinedTags:
             function.x.array.reshape(-1, len(columns))[dofs] = np.transpose(table)[rows]
 
     def _joined(self, form: ufl.Form) -> ufl.Form:
-        by_tag, cells = defaultdict(list), form.integrals_by_type("cell")
+        by_tag: dict[Any, list[ufl.Integral]] = defaultdict(list)
+        cells = form.integrals_by_type("cell")
         for integral in cells:
             for tag in subdomains_of(integral):
                 by_tag[tag].append(integral)
@@ -66,14 +67,15 @@ class JoinedTags:
         if max(map(len, groups.values())) < _FEWEST:
             return form
 
-        values, joined = tags.values.copy(), [(x, "everywhere") for x in everywhere]
+        values = tags.values.copy()
+        joined: list[tuple[ufl.Integral, Any]] = [(x, "everywhere") for x in everywhere]
         for group in groups.values():
             if len(group) < _FEWEST:
                 joined += [(integral, tag) for tag in group for integral in by_tag[tag]]
                 continue
             first, inside = next(iter(group)), np.isin(tags.values, list(group))
-            numbers = iter(self._as_function(group, tags.indices[inside], tags.values[inside]))
-            joined += [(x.reconstruct(y), first) for x, y in _refilled(by_tag[first], numbers)]
+            entries = iter(self._as_function(group, tags.indices[inside], tags.values[inside]))
+            joined += [(x.reconstruct(y), first) for x, y in _refilled(by_tag[first], entries)]
             values[inside] = first
         tags = meshtags(self._mesh, tags.dim, tags.indices, values)
         integrals = [x.reconstruct(subdomain_id=tag, subdomain_data=tags) for x, tag in joined]

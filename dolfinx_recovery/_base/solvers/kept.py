@@ -11,7 +11,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_recovery._base.native.jit import compile_form
-from dolfinx_recovery._base.solvers.assembled import MULTIGRID, configure, direct_options, to_petsc
+from dolfinx_recovery._base.solvers.assembled import (
+    MULTIGRID,
+    configure,
+    destroyed_with,
+    direct_options,
+    to_petsc,
+)
 
 _DIRECT = {2: 4_000_000, 3: 150_000}  # by dimension, the rows up to which a matrix is factored
 
@@ -47,18 +53,38 @@ class KeptMatrix:
         self._matrix.mult(self._b, self._x)
         return self._x.array_r.real.copy()
 
-    def solve(self, load: np.ndarray) -> np.ndarray:
-        """The vector whose product is this."""
-        self._b.array_w[:] = load
-        self._solver.solve(self._b, self._x)
-        return np.nan_to_num(self._x.array_r.real, posinf=0, neginf=0)
+    def solve(self, loads: np.ndarray) -> np.ndarray:
+        """The rows whose products are these. A direct solver takes several for the price of one."""
+        comm, values = self._matrix.comm, np.array(loads.T, dtype=PETSc.ScalarType, order="F")
+        sizes = (self._matrix.getSizes()[0], (None, len(loads)))
+        with ExitStack() as stack:
+            given, found = (
+                destroyed_with(stack, PETSc.Mat().createDense(sizes, comm=comm).setUp())
+                for _ in range(2)
+            )
+            given.getDenseArray()[:] = values
+            given.assemble()
+            found.assemble()
+            self._solver.matSolve(given, found)
+            return np.nan_to_num(found.getDenseArray().T.real, posinf=0, neginf=0)
 
     @functools.cached_property
     def _solver(self) -> PETSc.KSP:
         small = self._matrix.getSize()[0] <= _DIRECT[self._dim]
+        options = direct_options() if small else MULTIGRID | {"ksp_rtol": 1e-11}
+        if options.get("pc_factor_mat_solver_type") == "mumps" and self._is_symmetric():
+            options = options | {"pc_type": "cholesky"}
         solver = PETSc.KSP().create(self._matrix.comm)
         solver.setOperators(self._matrix)
         with ExitStack() as stack:  # the options must not stay in PETSc's database
-            configure(stack, solver, direct_options() if small else MULTIGRID | {"ksp_rtol": 1e-11})
+            configure(stack, solver, options)
             solver.setUp()
         return solver
+
+    def _is_symmetric(self) -> bool:
+        self._b.array_w[:] = np.random.default_rng(0).normal(size=self._b.getLocalSize())
+        self._matrix.mult(self._b, self._x)
+        size = self._x.norm()
+        self._x.scale(-1)
+        self._matrix.multTransposeAdd(self._b, self._x, self._x)
+        return self._x.norm() <= 1e-12 * size

@@ -175,7 +175,7 @@ class TransientEstimator:
         """The present level, and the reason if its boundary values clash."""
         form, time = self._bound.form, float(self._time.value)
         with together(self._comm):
-            for source in self._bound.copies.of:
+            for source in self._uh, *self._bound.copies.of:
                 if isinstance(source, fem.Function):
                     check_function(source, "uh" if source is self._uh else f"the Function {source}")
             if not np.array_equal(form.mesh.geometry.x, self._nodes):

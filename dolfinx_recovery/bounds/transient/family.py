@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_recovery._base.forms.coefficients import CellCoefficients
+from dolfinx_recovery._base.forms.projection import Projected
 from dolfinx_recovery._base.forms.weak_form import Findings, WeakForm
 from dolfinx_recovery.bounds.cell_means import Means
 from dolfinx_recovery.bounds.diffusion.family import DiffusionFamily
@@ -28,6 +29,20 @@ class SteppedFamily(DiffusionFamily):
         )
         self.given: tuple[CellCoefficients, tuple[Data, Data]] | None = None
         self.data: Data
+
+    def response(self, cells: CellCoefficients, dofs: np.ndarray, w: Data | None = None) -> Data:
+        """What a function adds to the data, where all coefficients are constant on each cell.
+
+        ``w`` is its `Modes.of`, if that is at hand.
+        """
+        w = w or self.modes.of(dofs)
+        inside, outside = (
+            Projected(
+                np.zeros(x.modes.shape) if c is None else -c.mean[:, None] * x.modes, x.remainders
+            )
+            for x, c in ((w.cells, cells.reaction), (w.facets, cells.robin))
+        )
+        return Data(self._equilibration.projector.plain_flux(cells, dofs), inside, outside)
 
     def stray_load(self, cells: CellCoefficients, residual: np.ndarray) -> tuple[str, ...]:
         """The reason, if the form's present discrete residual is that of another problem."""

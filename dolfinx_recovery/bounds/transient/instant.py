@@ -24,7 +24,7 @@ from dolfinx_recovery._base.mesh.pieces import FloatingPieces
 from dolfinx_recovery._base.solvers.kept import KeptMatrix
 from dolfinx_recovery.bounds.transient.capacity import Capacity
 from dolfinx_recovery.bounds.transient.family import SteppedFamily
-from dolfinx_recovery.bounds.transient.tested_data import added, response
+from dolfinx_recovery.bounds.transient.tested_data import added
 from dolfinx_recovery.bounds.upper_bound import enclosure_share
 from dolfinx_recovery.equilibration.projected_data import Data, is_varying
 
@@ -49,17 +49,15 @@ class Instant(NamedTuple):
     reasons: tuple[str, ...]
 
 
-class Represented(NamedTuple):
+class Residual(NamedTuple):
     """The discrete residual at one time.
 
     Attributes:
         load: Its values at the owned dofs.
-        answer: ``w`` there.
         data: What it was found from, if that can serve the bound too.
     """
 
     load: np.ndarray
-    answer: np.ndarray
     data: tuple[Data, Data] | None
 
 
@@ -107,22 +105,30 @@ class InstantBound:
             map(form.degree_of, constants)
         )
 
-    def represent(self) -> Represented:
+    def residual(self) -> Residual:
         """For the form's present values."""
         self._balance()
         data = self.family.project(self.cells, enclosed=self._plain)
         load = self._balanced(-self.family.modes.residual(data[1]))
         load *= ~self._form.supports.constrained[: len(load)]
-        answer = self._matrix.solve(load * ~self._fixed[: len(load)])
-        return Represented(load, answer, data if self._plain else None)
+        return Residual(load, data if self._plain else None)
+
+    def answers(self, loads: np.ndarray) -> np.ndarray:
+        """``w`` at the owned dofs, for each of some rows of `Residual.load`."""
+        return self._matrix.solve(loads * ~self._fixed[: loads.shape[1]])
 
     def evaluate(
-        self, found: Represented, time: float, correction: tuple[np.ndarray, np.ndarray] | None
+        self,
+        found: Residual,
+        answer: np.ndarray,
+        time: float,
+        correction: tuple[np.ndarray, np.ndarray] | None,
     ) -> Instant:
-        """For the values that the form had for `represent`, to which it adds.
+        """For the values that the form had for `residual`, to which it adds.
 
         Args:
-            found: What that gave, with the ``w`` of the corrected solution.
+            found: What that gave.
+            answer: The ``w`` of the corrected solution.
             time: About the squared energy norm of that.
             correction: What to add to the solution and to its rate of change, at the owned dofs.
         """
@@ -133,18 +139,19 @@ class InstantBound:
             form.solution.x.array[:] += shift
             self._rate.x.array[:] += faster
             if found.data is not None:
-                change = response(self.cells, family.modes.of(shift))
+                change = family.response(self.cells, shift)
                 change.cells.modes[:] -= (
                     self._capacity.least[:, None] * family.modes.of(faster).cells.modes
                 )
         drift, doubt = self._balance()
-        form.solution.x.array[:] += self._with_ghosts(found.answer)
+        form.solution.x.array[:] += self._with_ghosts(answer)
         energy = None
         if found.data is not None:
             w = family.modes.of(self._w.x.array)
-            energy = family.modes.work(own := response(self.cells, w), w)
+            energy = family.modes.work(own := family.response(self.cells, self._w.x.array, w), w)
             change = own if change is None else added(own, change)
-            family.given = self.cells, (added(found.data[0], change), added(found.data[1], change))
+            data = added(found.data[0], change)
+            family.given = self.cells, (data, added(found.data[1], change, data.raw))
         bound = family.bound_residual(share)
         space = total(form.comm, bound.squares)
         allowed = share * (space + time)
@@ -164,7 +171,7 @@ class InstantBound:
         """A bound on the squared energy norm of the function with these dofs."""
         dofs = self._with_ghosts(values)
         w = self.family.modes.of(dofs) if self._plain else None
-        found = w and self.family.modes.work(response(self.cells, w), w)
+        found = w and self.family.modes.work(self.family.response(self.cells, dofs, w), w)
         found = found or self._energy.enclose(lambda value: 1e-3 * abs(value))
         return abs(found.value) + found.error
 

@@ -73,7 +73,8 @@ class StepBound:
         roots = [capacity, *(i.integrand() for form in forms for i in form.integrals())]
         leaves = [leaf for root in roots for leaf in terminals(root)]
         sources = [leaf for leaf in leaves if isinstance(leaf, fem.Function | fem.Constant)]
-        self.copies = copies = Copies(space.mesh.comm, [uh, time, *sources])
+        self.copies = copies = Copies(space.mesh.comm, [time, *sources])
+        unknown = copies.of[uh] if uh in copies.of else uh.copy()
         self._clock, capacity = copies.of[time], ufl.replace(capacity, copies.of)
         self._rate, drift = real_function(space, "rate"), real_function(cell_space(space.mesh), "d")
         self._orientation = fem.Constant(space.mesh, np.float64(1))
@@ -83,7 +84,7 @@ class StepBound:
         storage = storage * ufl.dx(domain=space.mesh, degree=degree)
         signed = [sign * ufl.replace(form, copies.of) for form, sign in sides]
         equation = ufl.equation.Equation(signed[0], -sum(signed[1:], storage))
-        self.form = form = WeakForm(equation, copies.of[uh], steady.supports)
+        self.form = form = WeakForm(equation, unknown, steady.supports)
         form.solution.x.array[:] = uh.x.array
 
         self.capacity = Capacity(form, capacity)
@@ -92,6 +93,7 @@ class StepBound:
         self._prepare()
         self._remainder = Remainder(form, self._clock, [form.solution, self._rate, drift])
         self._steady = True
+        self._gap_norms: dict[Level, float] = {}
 
     def on(self, span: Span) -> StepBounds:
         """The bounds for a step."""
@@ -106,18 +108,18 @@ class StepBound:
         found, stray = [], tuple[str, ...]()
         for phase in PHASES:
             self._set(span, phase, solutions)
-            found.append(bound.represent())
+            found.append(bound.residual())
             if phase == 0:
                 stray = bound.family.stray_load(bound.cells, -found[-1].load)
-        loads, answers = np.swapaxes([each[:2] for each in found], 0, 1)
-        correction = self._corrector.correct(span.length, loads, answers)
+        loads = np.array([each.load for each in found])
+        correction = self._corrector.correct(span.length, loads, bound.answers(loads))
         instants, energies = [], np.zeros(2)
         for i, phase in enumerate(PHASES):
             self._set(span, phase, solutions)
-            represented, change = found.pop(0)._replace(answer=correction.answers[i]), None
+            answer, change = correction.answers[i], None
             if (bubbles := correction.bubbles) is not None:
                 change = SHAPES[:, i] @ bubbles, 2 / span.length * SLOPES[:, i] @ bubbles
-            instants.append(bound.evaluate(represented, correction.squares[i], change))
+            instants.append(bound.evaluate(found.pop(0), answer, correction.squares[i], change))
             if phase == 0:
                 size = bound.family.solution_size()
         if correction.bubbles is not None:
@@ -174,10 +176,14 @@ class StepBound:
         )[:1]
 
     def _gap_energy(self, span: Span) -> float:
-        if all(level.gap is None for level in span.levels):
-            return 0.0
-        gaps = [0 * level.solution if level.gap is None else level.gap for level in span.levels]
-        return float(WEIGHTS @ [self._bound.energy(span.at(phase, gaps)) for phase in PHASES])
+        """By the triangle inequality, so that each level's energy is found once."""
+        known, self._gap_norms = self._gap_norms, {}
+        for level in span.levels:
+            if (norm := known.get(level)) is None:
+                norm = 0.0 if level.gap is None else math.sqrt(self._bound.energy(level.gap))
+            self._gap_norms[level] = norm
+        shapes = np.abs([span.at(phase, list(np.eye(len(span.levels)))) for phase in PHASES])
+        return float(WEIGHTS @ (shapes @ list(self._gap_norms.values())) ** 2)
 
     def _prepare(self) -> None:
         """Take the present values of the coefficients."""

@@ -5,7 +5,6 @@ import dataclasses
 import numpy as np
 
 from dolfinx_recovery._base.collective import anywhere, reduce
-from dolfinx_recovery._base.forms.coefficients import CellCoefficients
 from dolfinx_recovery._base.forms.integrals import Enclosed
 from dolfinx_recovery._base.forms.projection import Projected
 from dolfinx_recovery._base.forms.weak_form import WeakForm
@@ -62,22 +61,9 @@ class Modes:
         return Enclosed(value, error, np.zeros(0), None)
 
 
-def response(cells: CellCoefficients, w: Data) -> Data:
-    """What a function adds to the data, where all coefficients are constant on each cell."""
-    raw, (rows, columns) = np.zeros_like(w.raw), np.tril_indices(w.raw.shape[1])
-    for entry, (i, j) in enumerate(zip(rows, columns, strict=True)):
-        for one, other in {(i, j), (j, i)}:
-            raw[:, one] += cells.tensor[:, entry, None] * w.raw[:, other]
-    inside, outside = (
-        Projected(x.modes * (0.0 if c is None else -c.mean[:, None]), x.remainders)
-        for x, c in ((w.cells, cells.reaction), (w.facets, cells.robin))
-    )
-    return Data(raw, inside, outside)
-
-
-def added(data: Data, change: Data) -> Data:
-    """Data plus polynomials of its own degrees, which leave what was missed as it is."""
+def added(data: Data, change: Data, raw: np.ndarray | None = None) -> Data:
+    """Data plus polynomials that leave what was missed as it is. ``raw`` is that of the sum."""
     pairs = (data.cells, change.cells), (data.facets, change.facets)
     cells, facets = (dataclasses.replace(x, modes=x.modes + y.modes) for x, y in pairs)
     means = [x + y.modes[: len(x), 0] for x, (_, y) in zip(data.own_means, pairs, strict=False)]
-    return Data(data.raw + change.raw, cells, facets, tuple(means))
+    return Data(data.raw + change.raw if raw is None else raw, cells, facets, tuple(means))

@@ -60,9 +60,9 @@ class Corrector:
             self._shift = length / 4
             self._smoother = self._mass.plus(self._shift, self._stiffness)
         swings = SLOPES * WEIGHTS
-        first, second = map(self._smoother.solve, swings @ loads)
+        first, second = self._smoother.solve(swings @ loads)
         # The even bubble gains nothing on stiff modes, which a second pass damps.
-        directions = np.array([self._smoother.solve(self._mass.times(first)), second, first])
+        directions = np.array([*self._smoother.solve(self._mass.times(first)[None]), second, first])
         vectors = np.vstack([answers, directions])
         images = np.vstack([loads, *map(self._stiffness.times, directions)])
         gram = reduce(self._form.comm, images @ vectors.T)
