@@ -15,13 +15,13 @@ GAUSS = np.polynomial.legendre.leggauss(5)
 
 
 class Heat:
-    """`m du/dt - div(a grad u) + c u = f`, whose solution is `exact(x, t)`.
+    """`m du/dt - div(a grad u) + b . grad u + c u = f`, whose solution is `exact(x, t)`.
 
     On Dirichlet facets that must be linear in x and at most quadratic in t.
     `kinds` is as for `Manufactured`.
     """
 
-    def __init__(self, mesh, degree, exact, *, m=1.0, a=1.0, c=0.0, alpha=2.0, kinds=None):
+    def __init__(self, mesh, degree, exact, *, m=1.0, a=1.0, b=None, c=0.0, alpha=2.0, kinds=None):
         self.mesh, self.space = mesh, fem.functionspace(mesh, ("Lagrange", degree))
         self.time = fem.Constant(mesh, np.float64(0))
         self.m, a, c, alpha = (
@@ -35,9 +35,12 @@ class Heat:
 
         def bilinear(p, q, dx=dx, ds=ds):
             form = (a * inner(grad(p), grad(q)) + c * inner(p, q)) * dx
+            if b is not None:
+                form += inner(dot(b, grad(p)), q) * dx
             return form + alpha * inner(p, q) * ds(ROBIN) if kinds else form
 
         load = self.m * ufl.diff(u, t) - ufl.div(a * grad(u)) + c * u
+        load += 0 if b is None else dot(b, grad(u))
         self.lhs, self.rhs = bilinear(trial, v), inner(load, v) * dx(degree=2 * degree + 2)
         if kinds:
             flow, rule = dot(a * grad(u), ufl.FacetNormal(mesh)), {"degree": 2 * degree + 2}

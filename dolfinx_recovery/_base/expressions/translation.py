@@ -149,7 +149,7 @@ class Translator:
 
     def _scalar(self, node: Any, at: tuple[int, ...], indices: dict[int, int]) -> int:
         """The step for one component of a node, with these values of its free indices."""
-        free = indices and getattr(node, "ufl_free_indices", ())
+        free = getattr(node, "ufl_free_indices", ()) if indices else ()
         key = (id(node), at, *map(indices.__getitem__, free))
         if (step := self._known.get(key)) is None:
             self._alive.append(node)

@@ -69,6 +69,11 @@ class Convection:
         cells = cells[:1] if all(isinstance(x, uniform) for x in terminals(both)) else cells
         self._enclosure = enclosure_on(form, dataclasses.replace(regions[0], rows=cells), both)
 
+    @property
+    def velocities(self) -> tuple[Expr, Expr]:
+        """``b`` and ``d``."""
+        return self._b, self._d
+
     def speed(self) -> tuple[float, tuple[str, ...]]:
         """A bound on the velocities' components, or the reason why there is none."""
         form, sizes = self._form, np.abs(ranges(self._enclosure)).max(axis=(0, 2))

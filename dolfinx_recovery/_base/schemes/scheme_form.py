@@ -80,9 +80,13 @@ class SchemeForm(WeakForm):
                 self._held.x.array[self.supports.constrained] += self.boundary_gap
         elif self._held is not None:
             self._join_midpoints(self._held)
+        self.measure_speed()
+
+    def measure_speed(self) -> None:
+        """Take the present size of the velocity, if there is one."""
         if self.convection is not None:
             self.speed, reasons = self.convection.speed()
-            self.reasons += reasons
+            self.reasons = tuple(dict.fromkeys(self.reasons + reasons))
 
     def facet_work(self, degree: int) -> np.ndarray | None:
         """The modes of the cells' loads that terms on facets with ``grad(v)`` amount to."""

@@ -15,10 +15,10 @@ from dolfinx import fem
 
 from dolfinx_recovery._base.checks import check_function, describe
 from dolfinx_recovery._base.collective import anywhere, largest, together, total
-from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, indicators_from
 from dolfinx_recovery._base.mesh.places import place_of_dofs
 from dolfinx_recovery._base.scalars import in_real_numbers
+from dolfinx_recovery._base.schemes.scheme_form import SchemeForm
 from dolfinx_recovery.bounds.transient.capacity import check_scalar
 from dolfinx_recovery.bounds.transient.levels import Level, Span
 from dolfinx_recovery.bounds.transient.remainder import INTEGRATED
@@ -99,7 +99,12 @@ class TransientEstimator:
         initial_error: float = 0.0,
         dirichlet_facets: npt.ArrayLike | None = None,
     ) -> None:
-        steady = WeakForm(equation, uh, bcs, dirichlet_facets)
+        steady = SchemeForm(equation, uh, bcs, dirichlet_facets)
+        if not steady.conforming:
+            raise NotImplementedError(
+                "the bound in time is for Lagrange elements whose boundary values are in bcs. For "
+                "DG or Nitsche's method, guaranteed_estimate bounds one step's steady problem."
+            )
         with together(steady.comm):
             if not isinstance(time, fem.Constant) or time.ufl_shape:
                 raise TypeError(

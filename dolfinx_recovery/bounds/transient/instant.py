@@ -68,6 +68,7 @@ class InstantBound:
         form: The steady form, with the capacity times ``rate`` plus ``drift`` in it.
         rate: The solution's rate of change.
         drift: A Function with one value a cell, which is to balance the loads of floating pieces.
+        unskewed: With convection, a Function on which the form has the negative of its skew part.
         capacity: The capacity, measured.
 
     Attributes:
@@ -76,10 +77,16 @@ class InstantBound:
     """
 
     def __init__(
-        self, form: WeakForm, rate: fem.Function, drift: fem.Function, capacity: Capacity
+        self,
+        form: WeakForm,
+        rate: fem.Function,
+        drift: fem.Function,
+        unskewed: fem.Function | None,
+        capacity: Capacity,
     ) -> None:
         self._form, self._rate, self._drift, self._capacity = form, rate, drift, capacity
         self.family, self._w = SteppedFamily(form), real_function(form.space, "w")
+        self._unskewed = unskewed
         self._net_loads: NetLoads | None = None
         self.cells: CellCoefficients
 
@@ -117,6 +124,13 @@ class InstantBound:
         """``w`` at the owned dofs, for each of some rows of `Residual.load`."""
         return self._matrix.solve(loads * ~self._fixed[: loads.shape[1]])
 
+    def shift(self, *changes: np.ndarray) -> list[np.ndarray]:
+        """Add to the owned dofs of the solution and of its rate. Returns those with ghosts."""
+        whole = [self._with_ghosts(each).copy() for each in changes]
+        for function, change in zip((self._form.solution, self._rate), whole, strict=True):
+            function.x.array[:] += change
+        return whole
+
     def evaluate(
         self,
         found: Residual,
@@ -135,9 +149,7 @@ class InstantBound:
         form, family, share = self._form, self.family, enclosure_share(self._form)
         change = None
         if correction is not None:
-            shift, faster = (self._with_ghosts(each).copy() for each in correction)
-            form.solution.x.array[:] += shift
-            self._rate.x.array[:] += faster
+            shift, faster = self.shift(*correction)
             if found.data is not None:
                 change = family.response(self.cells, shift)
                 change.cells.modes[:] -= (
@@ -145,6 +157,8 @@ class InstantBound:
                 )
         drift, doubt = self._balance()
         form.solution.x.array[:] += self._with_ghosts(answer)
+        if self._unskewed is not None:
+            self._unskewed.x.array[:] = self._w.x.array
         energy = None
         if found.data is not None:
             w = family.modes.of(self._w.x.array)
@@ -201,6 +215,8 @@ class InstantBound:
         """Where nothing holds a piece, its net load changes its mean, and has no dual norm."""
         form, pieces, drift = self._form, self._pieces, self._drift
         drift.x.array[:] = 0
+        if self._unskewed is not None:
+            self._unskewed.x.array[:] = 0
         if not pieces.count:
             return 0.0, 0.0
         assert self._net_loads is not None
@@ -212,4 +228,7 @@ class InstantBound:
         volumes, reference = self.cells.volume, basix.cell.volume(form.geometry.cell_type)
         spread = pieces.sum(volumes**2 / (reference * self._capacity.least)) ** 0.5
         left = (doubt + np.abs(rates) * error) * spread / pieces.sum(volumes)
-        return moves * np.sqrt(sum(self._masses)), math.hypot(*left)
+        moves = moves * np.sqrt(sum(self._masses))
+        if form.convective:  # a constant need not solve the equation, so its signs do not cancel
+            return 0.0, math.hypot(*left) + math.sqrt(total(form.comm, moves**2))
+        return moves, math.hypot(*left)

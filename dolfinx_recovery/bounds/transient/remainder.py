@@ -83,6 +83,8 @@ class Remainder:
             reasons = (UNBOUNDED.format(place_of(form.mesh, unbounded), *ends),)
             found[..., unbounded] = 0
         values, slopes = np.sqrt(reduce(form.comm, np.einsum("ijc,ijc->ij", found, found)))
+        if form.convective:  # there are no modes to split the ripple into
+            return Rest(0.0, values @ [CUBIC, 1], slopes @ [CUBIC, 1], reasons)
         return Rest(values[0] * math.sqrt(span.length) + slopes[0], values[1], slopes[1], reasons)
 
     def _follow(self, span: Span) -> None:

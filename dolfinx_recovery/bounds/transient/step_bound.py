@@ -8,18 +8,24 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 
-from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.collective import reduce, total
 from dolfinx_recovery._base.expressions.symbolic import Expr, is_affine, terminals
 from dolfinx_recovery._base.forms.validation import sides_of
-from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import cell_space, real_function
+from dolfinx_recovery._base.schemes.scheme_form import SchemeForm
 from dolfinx_recovery.bounds.transient.capacity import Capacity
 from dolfinx_recovery.bounds.transient.instant import InstantBound
 from dolfinx_recovery.bounds.transient.levels import PHASES, WEIGHTS, Copies, Level, Span, values_of
-from dolfinx_recovery.bounds.transient.remainder import CUBIC, Remainder
-from dolfinx_recovery.bounds.transient.time_bubbles import SHAPES, SLOPES, SQUARES, Corrector
+from dolfinx_recovery.bounds.transient.remainder import CUBIC, Remainder, Rest
+from dolfinx_recovery.bounds.transient.skew_part import SkewPart
+from dolfinx_recovery.bounds.transient.time_bubbles import (
+    SQUARES,
+    Correction,
+    Corrector,
+)
 
 CHANGING = "The {} changes in time."
+ROUGH_VELOCITY = "The velocity, or the capacity, cannot be enclosed."
 
 
 @dataclass(frozen=True)
@@ -64,7 +70,7 @@ class StepBound:
         self,
         equation: ufl.equation.Equation,
         uh: fem.Function,
-        steady: WeakForm,
+        steady: SchemeForm,
         time: fem.Constant,
         capacity: Expr,
     ) -> None:
@@ -83,15 +89,22 @@ class StepBound:
         degree = estimate_total_polynomial_degree(storage) + 2 * (not steady.geometry.affine)
         storage = storage * ufl.dx(domain=space.mesh, degree=degree)
         signed = [sign * ufl.replace(form, copies.of) for form, sign in sides]
+        self._skew = unskewed = None
+        if steady.convection is not None:  # so that only the symmetric part acts on w
+            b, d = steady.convection.velocities
+            self._skew = SkewPart(space, ufl.replace(b - d, copies.of | {steady.sign: 1}))
+            unskewed, skew = self._skew.z, self._skew.tested(forms[0].arguments()[0])
+            signed.append(-skew * ufl.dx(space.mesh, degree=steady.fallback_degree))
         equation = ufl.equation.Equation(signed[0], -sum(signed[1:], storage))
-        self.form = form = WeakForm(equation, unknown, steady.supports)
+        self.form = form = SchemeForm(equation, unknown, steady.supports)
         form.solution.x.array[:] = uh.x.array
 
         self.capacity = Capacity(form, capacity)
         self.capacity.measure()
-        self._bound = InstantBound(form, self._rate, drift, self.capacity)
+        self._bound = InstantBound(form, self._rate, drift, unskewed, self.capacity)
         self._prepare()
-        self._remainder = Remainder(form, self._clock, [form.solution, self._rate, drift])
+        own = [x for x in (form.solution, self._rate, drift, unskewed) if x is not None]
+        self._remainder = Remainder(form, self._clock, own)
         self._steady = True
         self._gap_norms: dict[Level, float] = {}
 
@@ -113,18 +126,20 @@ class StepBound:
                 stray = bound.family.stray_load(bound.cells, -found[-1].load)
         loads = np.array([each.load for each in found])
         correction = self._corrector.correct(span.length, loads, bound.answers(loads))
+        if self._skew is not None and correction.bubbles is not None:
+            correction = self._answered_again(span, solutions, correction)
         instants, energies = [], np.zeros(2)
         for i, phase in enumerate(PHASES):
             self._set(span, phase, solutions)
-            answer, change = correction.answers[i], None
-            if (bubbles := correction.bubbles) is not None:
-                change = SHAPES[:, i] @ bubbles, 2 / span.length * SLOPES[:, i] @ bubbles
+            answer, change = correction.answers[i], correction.change(i, span.length)
             instants.append(bound.evaluate(found.pop(0), answer, correction.squares[i], change))
             if phase == 0:
                 size = bound.family.solution_size()
         if correction.bubbles is not None:
             energies[:] = [*map(bound.energy, correction.bubbles)]
         rest = self._remainder.on(span, self.capacity.least, bound.cells.reach)
+        if self._skew is not None and correction.bubbles is not None:
+            rest = self._with_skew_part(self._skew, rest, correction.bubbles[1])
 
         space = WEIGHTS @ np.array([each.space for each in instants])
         drift = sum(w * each.drift for w, each in zip(WEIGHTS, instants, strict=True))
@@ -153,6 +168,30 @@ class StepBound:
         self._rate.x.array[:] = level.gap
         return self.capacity.norm(self._rate)[0]
 
+    def _answered_again(
+        self, span: Span, solutions: list[np.ndarray], correction: Correction
+    ) -> Correction:
+        """The corrector takes the form for symmetric, so with convection its answers are off."""
+        found = []
+        for i, phase in enumerate(PHASES):
+            self._set(span, phase, solutions)
+            self._bound.shift(*correction.change(i, span.length) or ())
+            found.append(self._bound.residual().load)
+        answers = self._bound.answers(loads := np.array(found))
+        squares = reduce(self.form.comm, np.sum(loads * answers, axis=1))
+        return correction._replace(answers=answers, squares=np.abs(squares))
+
+    def _with_skew_part(self, skew: SkewPart, rest: Rest, odd: np.ndarray) -> Rest:
+        """With what the skew part makes of the odd bubble, beyond a parabola."""
+        skew.z.x.array[: len(odd)] = odd
+        skew.z.x.scatter_forward()
+        values, slopes = skew.norms(self.form, self.capacity.expression, self._bound.cells.least)
+        if math.isinf(values):
+            return rest._replace(reasons=(*rest.reasons, ROUGH_VELOCITY))
+        return rest._replace(
+            on_values=rest.on_values + CUBIC * values, on_slopes=rest.on_slopes + CUBIC * slopes
+        )
+
     def _set(self, span: Span, phase: float, solutions: list[np.ndarray]) -> None:
         span.set_copies(phase)
         self.form.solution.x.array[:] = span.at(phase, solutions)
@@ -161,6 +200,8 @@ class StepBound:
     def _unsteady(self, span: Span) -> tuple[str, ...]:
         """The proof needs a norm that stays, and a flux that is a parabola in time."""
         found, changing = {"capacity": [self.capacity.expression]}, set(span.changing)
+        if self.form.convection is not None:
+            found["velocity"] = list(self.form.convection.velocities)
         for term in self.form.terms:
             integrand = term.integrand
             found.setdefault("diffusion coefficient", []).append(integrand.diffusion)
@@ -192,6 +233,9 @@ class StepBound:
         stiffness, mass = (
             expand_derivatives(ufl.derivative(whole, x)) for x in (form.solution, self._rate)
         )
+        if form.convective:
+            stiffness = 0.5 * (stiffness + ufl.adjoint(stiffness))
+        form.measure_speed()
         self._bound.prepare(stiffness)
         self._orientation.value = form.sign.value  # the user may have written the negative
         self._corrector = Corrector(form, stiffness, mass)

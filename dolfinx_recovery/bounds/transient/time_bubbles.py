@@ -42,6 +42,12 @@ class Correction(NamedTuple):
     squares: np.ndarray
     order: int
 
+    def change(self, i: int, length: float) -> tuple[np.ndarray, np.ndarray] | None:
+        """What it adds to the solution and to its rate of change, at one of the three times."""
+        if self.bubbles is None:
+            return None
+        return SHAPES[:, i] @ self.bubbles, 2 / length * SLOPES[:, i] @ self.bubbles
+
 
 class Corrector:
     """For the present coefficients of a form's matrix and its mass matrix. All is collective."""

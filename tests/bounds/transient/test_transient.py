@@ -13,7 +13,7 @@ from dolfinx import fem
 from ufl import dx, grad, inner
 
 from dolfinx_recovery import TransientEstimator, mark, refine
-from support import meshes, random_transient, trials
+from support import entities, meshes, random_transient, trials
 from support.heat import Heat
 from support.problems import all_three, sines
 from support.random_problems import ROUNDS
@@ -48,6 +48,42 @@ def test_bound_is_sharp_whether_space_or_time_dominates(n, degree, rates, larger
     assert max(estimate.parts, key=estimate.parts.get) == larger
     assert 1 <= estimate.total / heat.error() <= 1.5
     assert np.linalg.norm(meshes.cell_values(estimate.indicators)) == pytest.approx(estimate.total)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "crank"])
+@pytest.mark.parametrize(("n", "degree"), [(8, 1), (10, 3)])
+def test_convection_is_bounded_while_its_velocity_stays(n, degree, scheme):
+    mesh = meshes.build(*meshes.simplices(n, n))
+    b = fem.Constant(mesh, np.array([5.0, 2.0]))
+    heat = Heat(mesh, degree, lambda x, t: sines(x) * ufl.cos(2 * np.pi * t), b=b)
+    estimator = heat.estimator()
+    for _ in range(20):
+        heat.advance(0.05, scheme)
+        estimate = estimator.step()
+    most = 1.75 if (degree, scheme) == (3, "crank") else 1.25
+    assert estimate.guaranteed and 1 <= estimate.total / heat.error() <= most
+    b.value *= 2
+    heat.advance(0.05, scheme)
+    assert estimator.step().reasons == ("The velocity changes in time.",)
+
+
+def test_a_load_on_interior_facets_is_followed():
+    """The solution is t (1/2 - |x - 1/2|), which is in the space."""
+    mesh = meshes.build(*meshes.simplices(4, 4), ghost_mode=meshes.GhostMode.shared_facet)
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+    uh, v, t = fem.Function(space), ufl.TestFunction(space), fem.Constant(mesh, np.float64(0))
+    ridge = ufl.dS(1, subdomain_data=entities.tag(mesh, 1, lambda x: np.isclose(x[0], 0.5)))
+    tent = fem.Function(space)
+    tent.interpolate(lambda x: 0.5 - abs(x[0] - 0.5))
+    ends = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
+    F = (inner(grad(uh), grad(v)) - inner(tent, v)) * dx - inner(2 * t, v("+")) * ridge
+    estimator = TransientEstimator(F == 0, uh, [fem.dirichletbc(uh.copy(), ends)], time=t)
+    totals = []
+    for t.value, factor in (1, 1), (2, 2), (3, 3.3):
+        uh.x.array[:] = factor * tent.x.array
+        totals.append(estimator.step())
+    assert totals[2].guaranteed and totals[1].total < 1e-12
+    assert totals[2].total >= 0.3 * np.sqrt(1 / 12)  # the error at the end alone
 
 
 @pytest.mark.parametrize(("scheme", "order"), [("euler", 1), ("crank", 2)])
