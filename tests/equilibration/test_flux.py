@@ -22,7 +22,7 @@ def shuffled(cell, n):
 
 
 def largest_moment(mesh, form):
-    moments = fem.assemble_vector(fem.form(form))
+    moments = fem.assemble_vector(meshes.real_form(form))
     moments.scatter_reverse(la.InsertMode.add)
     return la.norm(moments, la.Norm.linf)
 

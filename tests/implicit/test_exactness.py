@@ -43,7 +43,7 @@ def test_indicators_are_the_energy_norms_of_the_error(c):
     e, cell = estimate.error, ufl.TestFunction(estimate.indicators.function_space)
     energy = (dot(problem.a * grad(e), grad(e)) + problem.c * e * e) * cell * dx
     energy += problem.alpha * e * e * cell * problem.ds(ROBIN)
-    squares = fem.assemble_vector(fem.form(energy)).array
+    squares = fem.assemble_vector(meshes.real_form(energy)).array
     np.testing.assert_allclose(estimate.indicators.x.array**2, squares, rtol=1e-10)
     assert estimate.total**2 == pytest.approx(squares.sum(), rel=1e-10)
     assert not estimate.guaranteed

@@ -19,7 +19,7 @@ def test_recovery_has_the_full_order_in_few_steps_and_eta_follows_the_error(degr
         arrays = meshes.red_refined(*plates.irregular(2), level)
         mesh, plate = plates.wavy(arrays, supports, degree=degree)
         moment, deflection = plate.solve()
-        recovered, count = add_bubbles(Solution(plate, moment, deflection))
+        recovered, count = add_bubbles(Solution(*meshes.real([plate, moment, deflection])))
         exact = plates.levy_deflection(mesh, kind, kind)
         broken = plates.norm(hessian(exact - recovered)) ** 2
         errors.append(np.sqrt(broken + plates.kinks(mesh, recovered, supports)))
@@ -44,7 +44,8 @@ def test_bubbles_solve_the_papers_problem(degree):
     size = plates.norm(hessian(other), 4)
     misfit = bending(hessian(recovered)) - moment
     assert abs(meshes.integrate(ufl.inner(misfit, hessian(other)))) < 1e-10 * size
-    assert abs(fem.assemble_scalar(fem.form(plates.coupling(mesh, noise, other)))) < 1e-13 * size**2
+    coupling = meshes.real_form(plates.coupling(mesh, noise, other))
+    assert abs(fem.assemble_scalar(coupling)) < 1e-13 * size**2
     x = other.function_space.tabulate_dof_coordinates()
     assert np.abs(other.x.array[x[:, 1] < 1e-9]).max() < 1e-13 * size
     assert np.abs(other.x.array[x[:, 1] > 1 - 1e-9]).max() > 1e-5 * size  # the free edge's own

@@ -65,7 +65,7 @@ def papers_indicators(mesh, moment, u, supports, degree):
         slope**2 / h * w * plates.on_sides(mesh, supports, "clamped"),
         h**3 * shear**2 * w * plates.on_sides(mesh, supports, "free"),
     ]
-    return sum(fem.assemble_vector(fem.form(form)).array for form in forms)
+    return sum(fem.assemble_vector(meshes.real_form(form)).array for form in forms)
 
 
 @pytest.mark.parametrize(("method", "degree"), [("hhj", 3), ("herrmann-miyoshi", 2)])

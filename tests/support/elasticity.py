@@ -181,5 +181,5 @@ class Benchmark:
 
     def error(self):
         """The energy norm of the Galerkin solution's error."""
-        done = fem.assemble_scalar(fem.form(self.work_on(self.uh))).real
+        done = fem.assemble_scalar(meshes.real_form(self.work_on(self.uh)))
         return np.sqrt(self.work - self.mesh.comm.allreduce(done))

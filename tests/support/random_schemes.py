@@ -100,7 +100,7 @@ def trial(seed, method=None):
     if rng.random() < 0.4:  # as an inexact solve would, but for the conditions
         values = problem.uh.x.array
         values += 10 ** rng.uniform(-6, -1) * np.abs(values) * rng.normal(size=len(values))
-        for bc in problem.bcs:
+        for bc in meshes.real(problem.bcs):
             bc.set(values)
         problem.uh.x.scatter_forward()
     options = problem.options | {"space": "RT", "lower": rng.random() < 0.3}

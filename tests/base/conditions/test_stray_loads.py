@@ -12,6 +12,7 @@ from dolfinx.fem import petsc
 from ufl import ds, dx, grad, inner
 
 from dolfinx_recovery import GuaranteedEstimator, equilibrate, goal_estimate, guaranteed_estimate
+from dolfinx_recovery._base.scalars import SCALAR
 from dolfinx_recovery._base.solvers.assembled import direct_options, krylov_solver
 from support import meshes
 
@@ -32,14 +33,14 @@ class Heat:
         self.space = fem.functionspace(mesh, ("Lagrange", degree))
         self.x, self.uh = self.space.tabulate_dof_coordinates().T, fem.Function(self.space)
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        f, c, g, alpha = (fem.Constant(mesh, float(value)) for value in (f, c, g, alpha))
+        f, c, g, alpha = (fem.Constant(mesh, SCALAR(value)) for value in (f, c, g, alpha))
         self.a = (inner(grad(u), grad(v)) + inner(c * u, v)) * dx + inner(alpha * u, v) * ds
         self.L = inner(f, v) * dx + inner(g, v) * ds
         self.equation = self.a == self.L
 
     def held(self, axis, at, value=0.0):
         dofs = np.flatnonzero(np.isclose(self.x[axis], at)).astype(np.int32)
-        return fem.dirichletbc(value, dofs, self.space)
+        return fem.dirichletbc(SCALAR(value), dofs, self.space)
 
     def nearest(self, *point):
         distances = np.linalg.norm(self.x[: len(point)].T - point, axis=1) + 1e-3 * self.x[2]

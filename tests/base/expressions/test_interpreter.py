@@ -15,7 +15,7 @@ from support import meshes
 
 
 def random_function(mesh, element):
-    function = fem.Function(fem.functionspace(mesh, element))
+    function = fem.Function(fem.functionspace(mesh, element), dtype=np.float64)
     function.x.array[:] = np.random.default_rng(0).uniform(0.1, 0.9, len(function.x.array))
     return function
 
@@ -30,7 +30,7 @@ def assert_as_ffcx(kind, mesh, expression):
     inside = reference.quadrature(mesh.basix_cell(), 3).points
     points = np.vstack([inside, on_facets_and_vertices(mesh)])
     cells = np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)[::-1]
-    expected = fem.Expression(expression, points).eval(mesh, cells.copy())
+    expected = fem.Expression(expression, points, dtype=np.float64).eval(mesh, cells.copy())
     found = kind(mesh, expression, points)(cells.copy())
     np.testing.assert_allclose(found.ravel(), expected.ravel(), rtol=1e-11, atol=1e-11)
 
@@ -74,7 +74,7 @@ def test_what_is_not_translated_goes_to_ffcx():
 @pytest.mark.parametrize("size", [1e-200, 1, 30, 690, 1e3, 9e5, 1e12])
 def test_sine_cosine_and_exponential_are_right_to_the_last_places(size):
     mesh = dolfinx.mesh.create_unit_interval(meshes.MPI.COMM_SELF, 4000)
-    argument = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+    argument = fem.Function(fem.functionspace(mesh, ("DG", 0)), dtype=np.float64)
     values = argument.x.array
     values[:] = np.random.default_rng(0).uniform(-size, size, len(values))
     values[:3] = np.nan, np.inf, 0

@@ -21,7 +21,7 @@ def read(bcs_of, facets_of=None, grid=None):
     a = inner(2 * MU * sym(grad(u)) + LAMBDA * div(u) * ufl.Identity(2), grad(v)) * dx
     uh, load = fem.Function(space, dtype=np.float64), inner(ufl.as_vector([0, -1]), v) * dx
     facets = None if facets_of is None else facets_of(mesh)
-    return WeakForm(a == load, uh, bcs_of(space), facets, vectors=True)
+    return WeakForm(*meshes.real([a == load, uh, bcs_of(space)]), facets, vectors=True)
 
 
 def side(mesh, axis, at=0):

@@ -148,7 +148,7 @@ def test_stress_is_symmetric_and_does_the_work_of_the_loads(beam, wrong):
     stress = equilibrate(equation, uh, bcs)
     values = stress.x.array.reshape(-1, 2, 2)
     np.testing.assert_array_equal(values, values.transpose(0, 2, 1))
-    work = fem.assemble_vector(fem.form(inner(stress, grad(beam.v)) * dx - beam.L)).array
+    work = fem.assemble_vector(meshes.real_form(inner(stress, grad(beam.v)) * dx - beam.L)).array
     work[bcs[0].dof_indices()[0]] = 0
     assert np.abs(work).max() < 1e-11 * np.abs(values).max()
 

@@ -27,7 +27,7 @@ def dense(form):
 
 
 def measured(body):
-    form = WeakForm(*body.arguments, vectors=True)
+    form = WeakForm(*meshes.real(body.arguments), vectors=True)
     material = Materials(form).measure()
     constants = CellTerms(form, material.cells).constants
     return form, constants, Wrenches(form, material, constants)
