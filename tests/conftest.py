@@ -12,6 +12,8 @@ from mpi4py import MPI
 import pytest
 from dolfinx.mesh import GhostMode
 
+from support import cores
+
 # For each form, setuptools reads every package's metadata six times: a fifth of the compile time.
 importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_points)
 
@@ -19,6 +21,12 @@ importlib.metadata.entry_points = functools.cache(importlib.metadata.entry_point
 @pytest.fixture(params=[GhostMode.none, GhostMode.shared_facet], ids=lambda mode: mode.name)
 def ghost_mode(request):
     return request.param
+
+
+@pytest.fixture(autouse=True)
+def share_the_cores():
+    with cores.shared():
+        yield
 
 
 def pytest_addoption(parser):

@@ -1,10 +1,13 @@
 """Run Python in other processes, with the mpiexec that belongs to this environment."""
 
+import contextlib
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+from support import cores
 
 ROOT = Path(__file__).parents[2]
 
@@ -38,13 +41,10 @@ def python(*arguments, ranks=1, cwd=ROOT, timeout=600, **environment):
         command = [beside or "mpiexec", "-n", str(ranks), *command]
     kept = {name: value for name, value in os.environ.items() if not name.startswith(INHERITED)}
     limits = {"MPIEXEC_TIMEOUT": str(timeout), "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
-    result = subprocess.run(
-        command,
-        cwd=cwd,
-        env=kept | SETTINGS | limits | {name: str(value) for name, value in environment.items()},
-        capture_output=True,
-        text=True,
-        timeout=timeout + 10,
-    )
+    variables = kept | SETTINGS | limits | {name: str(value) for name, value in environment.items()}
+    with cores.alone() if ranks > 1 else contextlib.nullcontext():
+        result = subprocess.run(
+            command, cwd=cwd, env=variables, capture_output=True, text=True, timeout=timeout + 10
+        )
     assert result.returncode == 0, f"{result.stdout[-4000:]}\n{result.stderr[-8000:]}"
     return result.stdout
