@@ -41,6 +41,7 @@ _OPTIONS = {
     "MeshSizeFactor": 1,
     "LcIntegrationPrecision": 1e-4,  # of the sizes along curves; the default takes far longer
     "Algorithm": 6,
+    "OldInitialDelaunay2D": 1,  # the new one can loop for ever on an outline that crosses itself
     "ElementOrder": 1,
     "SecondOrderLinear": 0,
     "SecondOrderIncomplete": 0,
