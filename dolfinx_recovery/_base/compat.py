@@ -158,3 +158,19 @@ def parent_cells(submesh: Mesh, entity_maps: Any) -> list[tuple[Any, np.ndarray]
         for each in entity_maps
         if unwrapped(each.sub_topology) is unwrapped(submesh.topology)
     ]
+
+
+def with_tags_on_all(form: Any) -> Any:
+    """0.9 wants the tags of one integral on all of its kind, even on those that need none."""
+    if DOLFINX_VERSION >= (0, 10) or not isinstance(form, ufl.Form):
+        return form
+    tagged = (each for each in form.integrals() if each.subdomain_data() is not None)
+    tags = {each.integral_type(): each.subdomain_data() for each in tagged}
+    return ufl.Form(
+        [
+            each.reconstruct(subdomain_data=tags.get(each.integral_type()))
+            if each.subdomain_data() is None
+            else each
+            for each in form.integrals()
+        ]
+    )

@@ -49,7 +49,7 @@ def test_no_patch_crosses_a_border_even_where_equal_tags_meet_at_a_vertex(method
     mesh = meshes.build(points, cells)
     regions = tag_cells(mesh, lambda x: (x[0] > 0.5) ^ (x[1] > 0.5))
     uh = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
-    uh.interpolate(lambda x: np.maximum(x[0] - 0.5, 0) * np.maximum(x[1] - 0.5, 0))
+    uh.interpolate(lambda x: np.maximum(x[:2].round(12) - 0.5, 0).prod(axis=0))
     gradient = np.abs(cell_rows(recover_gradient(uh, method=method, regions=regions)))
     inside = points[cells].mean(axis=1).min(axis=1) > 0.5
     assert gradient[inside].max(axis=(1, 2)).min() > 0.01

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, jit
 
-from dolfinx_recovery._base.compat import domains_of, unwrapped
+from dolfinx_recovery._base.compat import domains_of, unwrapped, with_tags_on_all
 from dolfinx_recovery._base.native.compiler import cache_folder
 from dolfinx_recovery._base.native.flags import STRICT, harmless, harmless_environment
 
@@ -23,7 +23,7 @@ def compile_form(form: ufl.Form, dtype: type = np.float64, **arguments: Any) -> 
             "interpolate everything onto one."
         )
     with harmless_environment(), domains_of(meshes):
-        return fem.form(form, **arguments, **_options(dtype))
+        return fem.form(with_tags_on_all(form), **arguments, **_options(dtype))
 
 
 def compile_expression(
