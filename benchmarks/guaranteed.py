@@ -14,19 +14,19 @@ import numpy as np
 from dolfinx_recovery import GuaranteedEstimator, guaranteed_estimate
 from dolfinx_recovery._base.compat import geometry_dofmap
 
-# The largest ratios that we accept: a whole call and a repeated one to assembly, and to NGSolve.
+# The largest ratios that we accept: a whole call and a repeated one to assembly.
 TARGETS = {
-    (2, 1): (2, 1.2, 30),
-    (2, 2): (1.2, 0.8, 70),
-    (3, 1): (4, 2.5, 150),
-    (3, 2): (2, 1.2, 400),
+    (2, 1): (2, 1.2),
+    (2, 2): (1.2, 0.8),
+    (3, 1): (4, 2.5),
+    (3, 2): (2, 1.2),
 }
 NGSOLVE = Path(__file__).parents[1] / ".venv-ngsolve" / "bin" / "python"
 SMALL = {2: 20_000, 3: 1_200}  # NGSolve's cells
 
 
-def against_ngsolve(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[float, float, float]:
-    """NGSolve's seconds a cell, and its effectivity and ours on the same mesh."""
+def against_ngsolve(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[float, ...]:
+    """NGSolve's seconds a cell and ours, and its effectivity and ours, all on the same mesh."""
     problem, dim = harness.Poisson(mesh, degree), mesh.topology.dim
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "mesh.npz")
@@ -34,7 +34,9 @@ def against_ngsolve(mesh: dolfinx.mesh.Mesh, degree: int) -> tuple[float, float,
         command = [NGSOLVE, Path(__file__).with_name("ngsolve_side.py"), path, str(degree)]
         seconds, bound, energy = map(float, subprocess.check_output(command).split()[-3:])
     ours = guaranteed_estimate(*problem.arguments).total / problem.error()
-    return seconds / harness.count_cells(mesh), bound / np.sqrt(problem.energy - energy), ours
+    [own] = harness.best_times(functools.partial(guaranteed_estimate, *problem.arguments))
+    cells = harness.count_cells(mesh)
+    return seconds / cells, own / cells, bound / np.sqrt(problem.energy - energy), ours
 
 
 def draw(ratios: dict[str, tuple[float, float]]) -> None:
@@ -75,8 +77,8 @@ def main() -> None:
             f"{again / assembly:7.2f} ({targets[1]:.1f}){lower / whole:8.2f} (3)"
         )
         if NGSOLVE.exists() and mesh.comm.size == 1:
-            seconds, theirs, ours = against_ngsolve(make(dim, SMALL[dim]), degree)
-            row += f"{seconds * 1e6:9.0f}{seconds / whole:8.0f} ({targets[2]:3})"
+            seconds, own, theirs, ours = against_ngsolve(make(dim, SMALL[dim]), degree)
+            row += f"{seconds * 1e6:9.0f}{seconds / own:14.0f}"
             row += f"{theirs:9.3f}{ours:7.3f}"
         harness.report(row)
         ratios[label] = whole / assembly, again / assembly

@@ -75,6 +75,8 @@ def write(path: str | os.PathLike, *results: Estimate | Adaptation | fem.Functio
 
     degree = max(compat.coordinate_element(mesh).degree, *(field.degree for field in fields))
     degree = min(degree, _XDMF_DEGREE) if path.suffix == ".xdmf" else degree
+    if path.suffix == ".bp" and not compat.VTX_TAKES_CELL_DATA:
+        fields = [field._replace(degree=degree) for field in fields]
     broken = any(field.degree > 0 and not field.continuous for field in fields)
     if path.suffix == ".xdmf":
         target, order = _mesh_of_nodes(mesh, _element(mesh, degree, broken))

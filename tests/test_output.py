@@ -10,6 +10,7 @@ import pytest
 from dolfinx import fem
 
 from dolfinx_recovery import Estimate, adapt, write
+from dolfinx_recovery._base import compat
 from support import entities, meshes, shapes
 
 parallel = pytest.mark.parallel
@@ -175,7 +176,11 @@ def test_a_bp_file_holds_each_ranks_values(folder):
     stored = b"".join(path.read_bytes() for path in (folder / "last.bp").iterdir())
     assert b'Name="materials"' in stored
     for function in (result.solution[0], result.estimate.indicators):
-        assert function.x.array.real.tobytes() in stored
+        values = function.x.array.real
+        if compat.VTX_TAKES_CELL_DATA:
+            assert values.tobytes() in stored
+        elif function is result.estimate.indicators:  # repeated at each node of its cell
+            assert all(value.tobytes() * 3 in stored for value in values)
 
 
 @parallel

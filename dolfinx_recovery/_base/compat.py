@@ -19,6 +19,9 @@ from dolfinx_recovery._base.requirements import DOLFINX_VERSION
 TAGS_REACH_INSIDE = DOLFINX_VERSION == (0, 10)
 """Whether ``ds(tag)`` takes in the interior facets with that tag, from one side."""
 
+VTX_TAKES_CELL_DATA = DOLFINX_VERSION >= (0, 10)
+"""Whether one of its files may have piecewise constants beside other fields."""
+
 _geometry_dofmaps: WeakKeyDictionary[Mesh, np.ndarray] = WeakKeyDictionary()
 
 
@@ -174,3 +177,24 @@ def with_tags_on_all(form: Any) -> Any:
             for each in form.integrals()
         ]
     )
+
+
+def assemble_with_conditions(entries: Any, form: Any, bcs: Iterable[Any]) -> Any:
+    """Add a form to a matrix of DOLFINx's own, and finish it. Collective.
+
+    In parallel, 0.9 fails to put the ones of some conditions on a blocked matrix's diagonal.
+    """
+    if DOLFINX_VERSION >= (0, 10):
+        dolfinx.fem.assemble_matrix(entries, form, bcs=list(bcs)).scatter_reverse()
+        return entries
+    cpp, own, conditions = dolfinx.cpp.fem, unwrapped(form), [*map(unwrapped, bcs)]
+    packed = cpp.pack_constants(own), cpp.pack_coefficients(own)
+    cpp.assemble_matrix(unwrapped(entries), own, *packed, conditions)
+    entries.scatter_reverse()
+    owned, block = entries.index_map(0).size_local, entries.block_size[0]
+    rows = np.repeat(np.arange(owned), np.diff(entries.indptr[: owned + 1]))
+    diagonal = np.flatnonzero(entries.indices[: len(rows)] == rows)
+    for dofs in (bc.dof_indices()[0] for bc in conditions):
+        nodes, axes = np.divmod(dofs[dofs < owned * block], block)
+        entries.data.reshape(-1, block, block)[diagonal[nodes], axes, axes] = 1
+    return entries

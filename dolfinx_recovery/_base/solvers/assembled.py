@@ -251,8 +251,7 @@ class _System:
             bc.set(load.array)
         self.load = load.array[:owned].copy()
 
-        entries = fem.assemble_matrix(bilinear, bcs=bcs)
-        entries.scatter_reverse()
+        entries = compat.assemble_with_conditions(fem.create_matrix(bilinear), bilinear, bcs)
         if anywhere(self._comm, not np.isfinite(entries.data.sum() + self.load.sum())):
             raise ValueError("the problem's data has NaN or infinite values: check each of them.")
         with ExitStack() as scratch:

@@ -12,6 +12,7 @@ import ufl
 from dolfinx import fem, la
 
 from dolfinx_recovery._base.collective import total
+from dolfinx_recovery._base.compat import assemble_with_conditions
 from dolfinx_recovery._base.native.jit import compile_form
 from dolfinx_recovery._base.solvers.assembled import (
     LinearSolverError,
@@ -56,7 +57,7 @@ def solve_nonlinear(
     def assemble_jacobian(_snes: PETSc.SNES, x: PETSc.Vec, J: PETSc.Mat, _P: PETSc.Mat) -> None:
         take(x)
         entries.set_value(0.0)
-        fem.assemble_matrix(entries, jacobian, bcs=bcs).scatter_reverse()
+        assemble_with_conditions(entries, jacobian, bcs)
         with ExitStack() as scratch:
             new = destroyed_with(scratch, to_petsc(entries, entries.data, space.mesh.comm))
             new.copy(J, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
