@@ -1,6 +1,8 @@
 import functools
 import importlib.metadata
 import os
+import re
+from pathlib import Path
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -35,6 +37,12 @@ def pytest_addoption(parser):
 
 @pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
+    if not os.environ.get("ALL_TESTS"):
+        lines = Path(__file__).with_name("long_tests.txt").read_text().splitlines()
+        parts = [re.escape(line).replace(r"\*", ".*") for line in lines if not line.startswith("#")]
+        long = [item for item in items if re.search("|".join(parts), item.nodeid)]
+        config.hook.pytest_deselected(items=long)
+        items[:] = [item for item in items if item not in long]
     if share := config.getoption("--share"):
         items[:] = items[share[0] :: share[1]]
 

@@ -4,14 +4,14 @@ import pytest
 
 from support import launch
 
-RANKS = [2, 3, 4]
+# By the number of ranks: which tests run by default. More ranks than cores are slow.
+SHARES = {2: (0, 3), 3: (1, 12), 4: (2, 24)}
 
 
-@pytest.mark.parametrize("ranks", RANKS)
+@pytest.mark.parametrize("ranks", SHARES)
 def test_parallel_tests_pass_under_mpiexec(ranks):
-    """Each of them runs on one number of ranks, or with ALL_RANKS on all."""
     arguments = ["-m", "pytest", "-q", "-m", "parallel", "-p", "no:cacheprovider"]
     arguments += ["-o", "tmp_path_retention_count=1000"]  # the ranks would race to remove old ones
-    if not os.environ.get("ALL_RANKS"):
-        arguments += ["--share", RANKS.index(ranks), len(RANKS)]
+    if not os.environ.get("ALL_TESTS"):
+        arguments += ["--share", *SHARES[ranks]]
     assert launch.python(*arguments, ranks=ranks, timeout=1800).count(" passed") == ranks
