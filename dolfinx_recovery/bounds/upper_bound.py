@@ -12,12 +12,15 @@ from dolfinx_recovery._base.collective import reduce, total, warn
 from dolfinx_recovery._base.conditions.stray_loads import ALGEBRAIC
 from dolfinx_recovery._base.enclosure.projections import Aim
 from dolfinx_recovery._base.expressions.symbolic import Expr
+from dolfinx_recovery._base.forms.integrals import Integral, energy_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
 from dolfinx_recovery.bounds.cell_means import ROUNDING
 from dolfinx_recovery.bounds.families import family_of
-from dolfinx_recovery.bounds.family import BoundaryExtension, Energies
+from dolfinx_recovery.bounds.family import Energies
 from dolfinx_recovery.bounds.lower_bound import LowerBound
+
+ROUGH_GAP = "The energy of what uh misses of bcs cannot be enclosed near {}."
 
 
 @dataclass(frozen=True)
@@ -102,14 +105,21 @@ class Bound:
             return self._extension.energies(aim)
         if self.form.boundary_gap is None or not self.form.standard:
             return Energies(np.zeros(1))
-        gap, extension = self._gap_extension
+        gap, energy = self._gap_energy
         gap.x.array[self.form.supports.constrained] = self.form.boundary_gap
-        return extension.energies(aim)
+        found = energy.enclose(lambda value: aim.share * (abs(value) + aim.size**2))
+        reasons = () if found.place is None else (ROUGH_GAP.format(found.place),)
+        return Energies(np.abs(found.values) + found.shares, found.shares.sum(), reasons)
 
     @functools.cached_property
-    def _gap_extension(self) -> tuple[fem.Function, BoundaryExtension]:
-        gap = real_function(self.form.space, "gap")
-        return gap, self.family.extension(gap)
+    def _gap_energy(self) -> tuple[fem.Function, Integral]:
+        """Room for what a solver has missed of the boundary values, and its energy."""
+        form, gap = self.form, real_function(self.form.space, "gap")
+        held = form.supports.constrained.reshape(-1, form.space.dofmap.bs).any(axis=1)
+        cells = np.zeros(form.halo.owned, dtype=bool)
+        for column in form.space.dofmap.list[: len(cells)].T:
+            cells |= held[column]
+        return gap, energy_of(form, gap, cells)
 
 
 def enclosure_share(form: WeakForm) -> float:

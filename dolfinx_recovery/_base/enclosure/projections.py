@@ -14,7 +14,6 @@ from dolfinx_recovery._base.mesh import reference
 
 RAISE = 4  # by how much the degree of the rule on pieces exceeds that on whole entities
 _HIGHEST = {1: 30, 2: 24, 3: 14}  # up to which smooth data may raise it more, by dimension
-_LITTLE = 0.1
 # By the cells' dimension: 1 + n / q - d / 2 in the inequality of `_dual_norms`.
 _EXPONENTS = {2: 0.25, 3: 0.1}
 
@@ -104,16 +103,16 @@ def missed_by(
 def missed_overall(
     enclosure: Enclosure, exact: int, rows: np.ndarray, missed: Missed, moments: int, squares: float
 ) -> bool:
-    """`missed_by` with `Enclosure.overall`, if that adds little to some squared norms. Collective.
+    """`missed_by` with `Enclosure.overall`, if that adds no more than some norms are. Collective.
 
-    Returns whether it does. ``squares`` is this rank's sum of those norms.
+    Returns whether it does. ``squares`` is this rank's sum of their squares.
     """
     bounds, volume = enclosure.overall((exact // 2, exact - moments)), enclosure.shape.volume
     if bounds is None:
         return False
     [norm], [mean] = _gaps(bounds)
     count, squares = reduce(enclosure.entities.mesh.comm, [len(rows), squares])
-    if not norm * math.sqrt(volume * count) <= _LITTLE * math.sqrt(squares):
+    if not norm * math.sqrt(volume * count) <= math.sqrt(squares):
         return False
     missed.norms[rows] = missed.modes[rows] = norm * math.sqrt(volume)
     missed.means[rows] = mean * volume

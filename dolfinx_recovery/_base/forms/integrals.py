@@ -1,5 +1,6 @@
 """Integrals over a form's regions, each with a bound on its error."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -87,12 +88,21 @@ def residual_at(form: WeakForm, w: fem.Function) -> Integral:
     return _over_regions(form, lambda term: term.tested(w), w)
 
 
-def energy_of(form: WeakForm, w: fem.Function) -> Integral:
-    """The square of the energy norm of ``w``."""
-    return _over_regions(form, lambda term: term.energy(w), w)
+def energy_of(form: WeakForm, w: fem.Function, cells: np.ndarray | None = None) -> Integral:
+    """The square of the energy norm of ``w``, which is zero but on the flagged owned ``cells``."""
+    return _over_regions(form, lambda term: term.energy(w), w, cells)
 
 
-def _over_regions(form: WeakForm, of: Callable[[Integrand], Expr], w: fem.Function) -> Integral:
-    regions = (*form.cell_regions, *form.facet_regions)
-    integrands = [(region, of(region.integrand)) for region in regions]
+def _over_regions(
+    form: WeakForm,
+    of: Callable[[Integrand], Expr],
+    w: fem.Function,
+    cells: np.ndarray | None = None,
+) -> Integral:
+    integrands = []
+    for region in (*form.cell_regions, *form.facet_regions):
+        expression = of(region.integrand)
+        if cells is not None and region.facets is None:
+            region = dataclasses.replace(region, rows=region.rows[cells[region.rows]])
+        integrands.append((region, expression))
     return Integral(form, integrands, form.fallback_degree + w.ufl_element().degree - form.degree)
