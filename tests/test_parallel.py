@@ -5,7 +5,7 @@ import pytest
 from support import launch
 
 # By the number of ranks: which tests run by default. More ranks than cores are slow.
-SHARES = {2: (0, 3), 3: (1, 12), 4: (2, 24)}
+SHARES = {2: (0, 3), 3: (1, 24), 4: (2, 48)}
 
 
 @pytest.mark.parametrize("ranks", SHARES)
