@@ -15,12 +15,13 @@ from dolfinx_recovery._base.expressions.symbolic import Expr
 from dolfinx_recovery._base.forms.integrals import Integral, energy_of
 from dolfinx_recovery._base.forms.weak_form import WeakForm
 from dolfinx_recovery._base.functions import real_function
-from dolfinx_recovery.bounds.cell_means import ROUNDING
+from dolfinx_recovery.bounds.cell_means import ROUNDING, added_linearly
 from dolfinx_recovery.bounds.families import family_of
 from dolfinx_recovery.bounds.family import Energies
 from dolfinx_recovery.bounds.lower_bound import LowerBound
 
 ROUGH_GAP = "The energy of what uh misses of bcs cannot be enclosed near {}."
+_EPSILON = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Bound:
         lower: bool = False,
     ) -> None:
         self.form, self.family = form, family_of(form, space, iterations, dirichlet_data)
-        self._extension = None
+        self._extension, self._point_error = None, _EPSILON * form.geometry.remoteness()
         if dirichlet_data is not None and form.standard:
             self._extension = self.family.extension(dirichlet_data - form.solution)
         # With convection the residual's norm exceeds the error, and a mixed method's is next to 0.
@@ -70,15 +71,18 @@ class Bound:
             residual.squares + dirichlet.squares,
             residual.reasons + dirichlet.reasons,
         )
+        if blur := self._blur(residual.energy_scale):
+            shares = np.full(len(squares), blur**2 / total(comm, len(squares)))
+            squares = added_linearly(comm, squares, shares)
         whole, values, slack = reduce(
             comm, [squares.sum(), dirichlet.squares.sum(), dirichlet.slack]
         )
         parts = residual.parts | {"dirichlet": residual.parts.get("dirichlet", 0.0) + values}
-        parts["quadrature"] = parts.pop("quadrature") + slack
+        parts["quadrature"] = parts.pop("quadrature") + slack + blur**2
         upper, lower, scale = math.sqrt(whole), None, residual.energy_scale
         if self._lower is not None and not reasons:
             found = self._lower.evaluate(self.family.error_system(), Aim(upper, share))
-            lower = max(found - ROUNDING * scale, 0.0)
+            lower = max(found - ROUNDING * scale - blur, 0.0)
         parts = {name: math.sqrt(square) for name, square in parts.items()}
         return Bounds(upper, squares, parts, reasons, residual.flux, lower, scale)
 
@@ -99,6 +103,17 @@ class Bound:
             reasons=reasons,
             lower=None if reasons else bounds.lower,
         )
+
+    def _blur(self, energy_scale: float) -> float:
+        """Room for the rounding of the points that data sees, on a mesh far from the origin."""
+        if self._point_error <= ROUNDING:
+            return 0.0
+        energy = self._own_energy.enclose(lambda _: math.inf).value
+        return self._point_error * (energy_scale + math.sqrt(abs(energy)))
+
+    @functools.cached_property
+    def _own_energy(self) -> Integral:
+        return energy_of(self.form, self.form.approximation)
 
     def _dirichlet_energies(self, aim: Aim) -> Energies:
         if self._extension is not None:

@@ -5,7 +5,7 @@ import pytest
 import ufl
 
 from dolfinx_recovery import goal_estimate, guaranteed_estimate
-from support import meshes
+from support import meshes, random_problems, trials
 from support.random_problems import (
     GOAL_METHODS,
     LOOSE,
@@ -68,3 +68,8 @@ def test_interval_holds_the_exact_value_of_a_goal(cell, degree, varying):
             assert estimate.guaranteed, (seed, estimate.reasons)
             assert estimate.interval[0] <= exact <= estimate.interval[1], seed
             spoil(problem, rng)
+
+
+def test_rounding_of_points_far_from_the_origin_is_counted():
+    """A Robin term of 1e6 on a mesh at 1e6, whose error is only 20 times what rounding does."""
+    trials.assert_all_hold(random_problems.trial(2132), 2132)

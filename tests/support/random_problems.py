@@ -70,7 +70,8 @@ def random_problem(cell, degree, seed, *, varying=False, in_space=False, homogen
     def constant(value):
         return fem.Constant(mesh, np.asarray(value, dtype=float))
 
-    unit = ufl.elem_div(ufl.SpatialCoordinate(mesh) - constant(origin), constant(sides))
+    x, corner = ufl.SpatialCoordinate(mesh), constant(origin)
+    unit = ufl.elem_div(x - corner, constant(sides))
     contrast = constant(10 ** rng.choice([-8.0, -2, 0, 0, 3, 8]))
     k = interpolate(ufl.conditional(unit[0] < 0.5, 1, contrast), fem.functionspace(mesh, ("DG", 0)))
     # The flux across the middle is continuous if the slope there is in proportion to 1 / k.
@@ -103,6 +104,9 @@ def random_problem(cell, degree, seed, *, varying=False, in_space=False, homogen
     problem = Manufactured(mesh, degree, lambda x: shape, a=a, c=c, alpha=alpha, kinds=kind_of)
     problem.options = {"dirichlet_data": shape, "dirichlet_facets": problem.facets}
     problem.unit = unit
+    # Far from the origin, the rounding of a quadrature point would be a part of the true error.
+    near = interpolate(x - corner, fem.functionspace(mesh, ("Lagrange", 1, (dim,))))
+    problem.exact = ufl.replace(shape, {x: near, corner: constant(0 * origin)})
     return problem
 
 

@@ -61,7 +61,7 @@ class Integral:
         found = [part.project() for _, part in self._parts]
         result = self._add_up(found)
         wanted = tolerance(result.value)
-        if result.place is None and result.error <= wanted:
+        if wanted == math.inf or (result.place is None and result.error <= wanted):
             return result
         aim = Aim(max(wanted, 1e-9 * result.error), 1 / len(found))
         pairs = zip(self._parts, found, strict=True)

@@ -75,6 +75,11 @@ class Geometry:
         """The largest coordinate over the shortest side of the bounding box. Collective."""
         return largest(self.comm, np.abs(self.points)) / self.extent().min()
 
+    def remoteness(self) -> float:
+        """The most, on any axis, of the largest coordinate over the bounding box's side."""
+        ends = _ends(self.comm, self.points)
+        return float(np.max(ends.max(axis=1) / ends.sum(axis=1)))
+
     def extent(self) -> np.ndarray:
         """The sides of the mesh's bounding box."""
         return _extent(self.comm, self.points)
@@ -109,5 +114,10 @@ class Geometry:
 
 
 def _extent(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
+    return _ends(comm, x).sum(axis=1)
+
+
+def _ends(comm: MPI.Comm, x: np.ndarray) -> np.ndarray:
+    """For each axis, the greatest coordinate and the negative of the least."""
     ends = [(column.max(initial=-np.inf), -column.min(initial=np.inf)) for column in x.T]
-    return reduce(comm, ends, MPI.MAX).sum(axis=1)
+    return reduce(comm, ends, MPI.MAX)
