@@ -22,6 +22,7 @@ The first is of an integral and the second of a squared norm. The aim is that al
 """
 
 _WORK = 1e7  # values of basis functions that one subdivision may cost on a small mesh
+_FAR = 1e3  # a sum of the errors that is worth more work
 _CHASE = 60_000  # pieces that may be spent on closing in on singular points
 _RESOLUTION = 2.0**-41  # of a piece, relative to its coordinates
 _SHELL = 2.0**8  # the ratio of the outer to the inner radius of a shell round a singular point
@@ -102,7 +103,9 @@ def subdivide(
     comm = splitter.comm
     if splitter.split_above(np.finfo(float).max, _CHASE):
         splitter.weigh_singular_entities()
-        budget = splitter.count + _WORK / cost + total(comm, len(start)) / 2
+        # Smooth data that is far from the aim needs the higher rule on every entity.
+        everywhere = not enclosure.switches and total(comm, splitter.errors()) > _FAR
+        budget = splitter.count + _WORK / cost + total(comm, len(start)) / (1 if everywhere else 2)
         while total(comm, found := splitter.errors()) > 1:
             # A power of 2, so that the rounding in the ranks' values does not move it.
             threshold = 2.0 ** (math.frexp(largest(comm, found))[1] - 3)
