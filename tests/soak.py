@@ -14,6 +14,7 @@ from pathlib import Path
 FAMILIES = {
     "random_problems": 4,
     "random_rough": 3,
+    "random_corners": 0.7,
     "random_curved": 0.5,
     "random_goals": 0.6,
     "random_bodies": 2,

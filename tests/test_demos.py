@@ -26,7 +26,7 @@ def test_both_plates_have_the_optimal_rate_with_both_estimators(tmp_path):
 
 def test_kelloggs_bound_holds_at_every_step_and_the_rate_is_optimal(tmp_path):
     [(cells, errors, bounds, _)] = demos.tables(demos.run("kellogg", tmp_path))
-    assert (errors <= bounds).all()
+    assert (errors <= bounds).all() and bounds[-1] <= 1.15 * errors[-1]
     assert demos.slope(cells, errors, 5) <= -0.475
 
 

@@ -1,5 +1,6 @@
 """What a family of equations supplies to a guaranteed bound. All else knows no equation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -80,12 +81,14 @@ class ErrorSystem(NamedTuple):
         metric: What weighs them on each owned cell.
         held: For each component, the facets of each owned cell on which it is to be zero.
         stop: How far to solve it.
+        richer: From its solution, that one's least work and its most energy, another lower bound.
     """
 
     basis: CellBasis
     metric: np.ndarray
     held: list[np.ndarray]
     stop: Stop = Stop(steps=5)
+    richer: Callable[[fem.Function, float, float], float] | None = None
 
 
 class Diagnosis(Protocol):

@@ -62,4 +62,9 @@ class LowerBound:
             return 0.0
         norm = math.sqrt(energy.value + energy.error)
         work = self._work.enclose(lambda _: aim.share * aim.size * norm)
-        return 0.0 if work.place is not None else max(abs(work.value) - work.error, 0) / norm
+        if work.place is not None:
+            return 0.0
+        found = max(abs(work.value) - work.error, 0) / norm
+        if system.richer is None:
+            return found
+        return max(found, system.richer(self._error.w, work.value - work.error, norm**2))

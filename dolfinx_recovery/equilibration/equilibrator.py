@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from basix import CellType
 from dolfinx import fem
 
 from dolfinx_recovery._base.collective import anywhere
@@ -17,7 +18,7 @@ from dolfinx_recovery.equilibration.moments import Balancer
 from dolfinx_recovery.equilibration.oriented_facets import Facets
 from dolfinx_recovery.equilibration.projected_data import Data, Projector, is_varying
 from dolfinx_recovery.equilibration.reference_tables import tables_for
-from dolfinx_recovery.equilibration.ridge_curls import best_ridge_curls
+from dolfinx_recovery.equilibration.ridge_curls import best_of_all_curls, best_ridge_curls
 from dolfinx_recovery.equilibration.stream_function import add_best_stream
 
 # Reaction is strong on a cell where c h^2 / a exceeds this times the degree.
@@ -43,17 +44,23 @@ class Equilibrated:
 
 
 class Equilibration:
-    """Equilibrates a form's flux, whenever asked. Making one, and each method, is collective."""
+    """Equilibrates a form's flux, whenever asked. Making one, and each method, is collective.
 
-    def __init__(self, form: WeakForm, space: str, iterations: int | None) -> None:
+    Attributes:
+        varying: Whether the form's flux `is_varying`.
+    """
+
+    def __init__(self, form: WeakForm, space: str, iterations: int | None, degree: int = 0) -> None:
         if space == "BDM" and not form.geometry.simplex:
             raise NotImplementedError(
                 'space="BDM" is for triangles and tetrahedra: use space="RT" on this mesh.'
             )
-        self.form, self._iterations, self._varying = form, iterations, is_varying(form)
-        self.tables = tables_for(form.geometry.cell_type, form.degree, space, self._varying)
+        self.form, self._iterations, self.varying = form, iterations, is_varying(form)
+        self.tables = tables_for(
+            form.geometry.cell_type, degree or form.degree, space, self.varying
+        )
         self._coefficients = Coefficients(form)
-        self.projector = Projector(form, self.tables, self._varying)
+        self.projector = Projector(form, self.tables, self.varying)
         self._mirrored: np.ndarray  # known once the cells have been measured
 
     @functools.cached_property
@@ -69,7 +76,7 @@ class Equilibration:
     @functools.cached_property
     def norms(self) -> Norms:
         """What measures a flux."""
-        return Norms(self.form, self.tables, self.space, self._varying)
+        return Norms(self.form, self.tables, self.space, self.varying)
 
     @functools.cached_property
     def _balancer(self) -> Balancer:
@@ -116,9 +123,13 @@ class Equilibration:
             self._add_ridge_curls(extra, moments, data.raw, cells.metric)
         del assembled, work  # the next step needs the most memory
 
-        streams = iterations is None and form.geometry.dim == 2 and cells.found & Flag.ANISOTROPIC
-        curls = None
-        if iterations != 0 and (not streams or form.supports.inside):
+        anisotropic = iterations is None and cells.found & Flag.ANISOTROPIC
+        streams, curls = anisotropic and form.geometry.dim == 2, None
+        if anisotropic and tables.cell == CellType.tetrahedron and tables.space == "RT":
+            targets = space.targets(moments, data.raw, extra)
+            found = best_of_all_curls(form, tables, self.facets, space, cells.metric, targets)
+            extra = found if extra is None else extra + found
+        elif iterations != 0 and (not streams or form.supports.inside):
             curls = space.best_curls(moments, data.raw, cells.metric, iterations, extra)
         flux = space.from_moments(moments, data.raw, curls, extra)
         if streams:
@@ -163,7 +174,7 @@ class Equilibration:
         gaps, means = raw[:, :, :1].copy(), self.tables.target_fields[:, :, 0]
         for rows in self.space.chunks():
             gaps[rows, :, 0] -= (self.space.lift(rows, moments, raw) + extra[rows]) @ means
-        extra += best_ridge_curls(self.form, self.tables, self._mirrored, metric, gaps)
+        extra += best_ridge_curls(self.form, self.tables, self.facets, metric, gaps)
 
     def _sheet_fluxes(self, data: Data) -> tuple[np.ndarray | None, np.ndarray]:
         """The dofs on each cell that carry off the loads of interior facets, and their traces."""

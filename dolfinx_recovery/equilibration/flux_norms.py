@@ -62,6 +62,12 @@ class Norms:
             )
         return CellNorms(distances, means * math.sqrt(self._tables.volume), squares)
 
+    def gaps(self, flux: fem.Function, data: Data, cells: np.ndarray) -> np.ndarray:
+        """The flux less the raw one on some cells, ``(cells, dim, modes)``, unless that varies."""
+        raw = data.raw[cells].reshape(len(cells), self._tables.sizes["RAW"])
+        known = np.hstack([self._space.read(flux, cells), raw])
+        return np.einsum("imz,cz->cim", self._tables.arrays["to_gap"], known)
+
     def enclose(
         self, flux: fem.Function, cells: CellCoefficients, distances: np.ndarray, aim: Aim
     ) -> np.ndarray | None:

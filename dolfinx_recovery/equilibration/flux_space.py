@@ -1,7 +1,7 @@
 """The equilibrated flux as a DOLFINx Function, with its curl correction."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import basix.ufl
@@ -74,9 +74,16 @@ class FluxSpace:
         That flux includes the ``extra`` dofs on each cell.
         """
         basis, facets = self._tables.curls, self._facets
+        system = CellSystem(self._comm, basis, metric, self.curl_index, facets.star, facets.count)
+        stop = _CONVERGED[self._tables.element.dim] if iterations is None else Stop(iterations)
+        return system.fit(self.targets(moments, raw, extra), stop)
 
-        def target(cells: np.ndarray) -> np.ndarray:
-            field = np.empty((len(cells), *basis.table.shape[:2]))
+    def targets(
+        self, moments: np.ndarray, raw: np.ndarray, extra: np.ndarray | None
+    ) -> Iterator[np.ndarray]:
+        """What the curls are to approximate, on each of the `chunks`."""
+        for cells in self.chunks():
+            field = np.empty((len(cells), *self._tables.curls.table.shape[:2]))
             self._kernels.find_target(
                 start=cells[0], count=len(cells), moments=moments, raw=raw, target=field
             )
@@ -84,11 +91,7 @@ class FluxSpace:
                 field -= np.tensordot(
                     extra[cells[0] : cells[-1] + 1], self._tables.target_fields, 1
                 )
-            return field
-
-        system = CellSystem(self._comm, basis, metric, self._index, facets.star, facets.count)
-        stop = _CONVERGED[self._tables.element.dim] if iterations is None else Stop(iterations)
-        return system.fit(map(target, self.chunks()), stop)
+            yield field
 
     def from_moments(
         self,
@@ -103,7 +106,7 @@ class FluxSpace:
             dofs = self.lift(cells, moments, raw, None if curls is None else curls(cells))
             return dofs if extra is None else dofs + extra[cells[0] : cells[-1] + 1]
 
-        return self._from_cells(dofs_on)
+        return self.from_cells(dofs_on)
 
     def lift(
         self, cells: np.ndarray, moments: np.ndarray, raw: np.ndarray, curls: Any = None
@@ -116,8 +119,8 @@ class FluxSpace:
         return dofs
 
     def add(self, flux: fem.Function, dofs_on: Callable[[np.ndarray], np.ndarray]) -> None:
-        """Add a conforming flux, given a function from a run of cells to its dofs on them."""
-        flux.x.array[:] += self._from_cells(dofs_on).x.array
+        """Add one that is given as for `from_cells`."""
+        flux.x.array[:] += self.from_cells(dofs_on).x.array
 
     def read(self, flux: fem.Function, cells: np.ndarray) -> np.ndarray:
         """The dofs of a flux on some cells."""
@@ -129,7 +132,8 @@ class FluxSpace:
         """Runs of the owned cells, whose dofs stay in cache."""
         return chunks_of(self.cells, self._tables.element.size)
 
-    def _from_cells(self, dofs_on: Callable[[np.ndarray], np.ndarray]) -> fem.Function:
+    def from_cells(self, dofs_on: Callable[[np.ndarray], np.ndarray]) -> fem.Function:
+        """A conforming flux, given a function from a run of cells to its dofs on them."""
         flux = real_function(self.space, "flux")
         for cells in self.chunks():
             dofs = dofs_on(cells)
@@ -138,7 +142,8 @@ class FluxSpace:
         return flux
 
     @functools.cached_property
-    def _index(self) -> np.ndarray:
+    def curl_index(self) -> np.ndarray:
+        """The ``index`` of a `CellSystem` for the curls."""
         fixed = np.zeros(self._facets.count, dtype=np.int8)
         fixed[self._facets.natural[~self._sheets]] = 1
         index = np.empty((*self._facets.numbers.shape, self._tables.curls.group), dtype=np.int32)

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_recovery import Diffusion, goal_estimate, guaranteed_estimate
+from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes
 from support.problems import Manufactured, all_three, kim
 
@@ -58,6 +59,22 @@ def strong_and_anisotropic(mesh):
     return guaranteed_estimate(problem.equation, problem.solve(), problem.bcs)
 
 
+def layered(mesh):
+    a = fem.Constant(mesh, np.diag([100.0, 1, 1]))
+    return guaranteed_estimate(*Manufactured(mesh, 1, kim, a=a, kinds=all_three).arguments)
+
+
+def junction(mesh):
+    """Singular where the held part of a side ends."""
+    problem = Manufactured(mesh, 2, kim, kinds=lambda x: 1 + ((x[0] > 1e-9) | (x[1] > 0.5)))
+    load = ufl.TestFunction(problem.space) * ufl.dx
+    bcs = [fem.dirichletbc(0.0, problem.bcs[0].dof_indices()[0], problem.space)]
+    uh = solve_forms(problem.lhs, load, bcs, None, "u")
+    estimate = guaranteed_estimate(problem.lhs == load, uh, bcs, lower=True)
+    assert estimate.total < 1.25 * estimate.lower
+    return estimate
+
+
 def goal(mesh):
     problem = Manufactured(mesh, 2, kim, c=1, kinds=all_three)
     return goal_estimate(*problem.arguments, goal=problem.uh * ufl.dx)
@@ -72,6 +89,8 @@ def goal(mesh):
         (stiff, "triangle", 4, 0),
         (inexact, "triangle", 6, 1),
         (strong_and_anisotropic, "quadrilateral", 5, 0),
+        (layered, "tetrahedron", 2, 1),
+        (junction, "triangle", 6, 1),
         (goal, "triangle", 1, 0),
     ],
 )

@@ -60,11 +60,13 @@ class Absorption:
     Attributes:
         least: A lower bound, and 0 where that would be negative.
         mean: The typical value, and 0 where that would be negative.
+        most: On affine cells and on facets, an upper bound.
         present: Whether it may be positive anywhere.
     """
 
     least: np.ndarray
     mean: np.ndarray
+    most: np.ndarray
     present: np.ndarray
 
 
@@ -237,7 +239,8 @@ class Coefficients:
             text = _NOT_COERCIVE[name] if form.convective else _NEGATIVE.format(name, "{}")
             reasons.append(text.format(place_of(form.mesh, negative)))
         least[least < 1e-12 * mean + noise] = 0
-        return Absorption(np.maximum(least, 0) * scale, np.maximum(mean, 0) * scale, most > noise)
+        least, mean, largest = (np.maximum(each, 0) * scale for each in (least, mean, most))
+        return Absorption(least, mean, largest, most > noise)
 
     def _check_finite(self, fields: list[CoefficientField], name: str) -> None:
         # The derivative of a nonlinear law may be undefined where the law itself is not.

@@ -1,34 +1,43 @@
 /* A symmetric system that is a sum over cells, whose shared dofs are the unknowns themselves.
  *
  * They come in groups of GROUP. The unknowns of a group lie in one block of BLOCK, and the
- * preconditioner inverts the blocks. */
+ * preconditioner inverts the blocks. The last SINGLES are each a block by themselves. */
 #define UNKNOWNS SHARED
 #include "cell_sums.h"
 
-/* Factor each cell's inner matrix and add up the blocks. The three tables hold entries of the
- * cell's matrix for each entry of the metric: inner with inner, shared with inner, and each
- * shared dof with those of its group. */
+/* The cell's matrix for `size` shared dofs from `start` on, with its inner dofs eliminated. */
+INLINE void find_block(vec *restrict block, int start, int size, const double *shared_inner,
+                       const double *shared_group, const Cells *cells) {
+  vec coupling[ROOM(GROUP * INNER)], solved[ROOM(INNER)];
+  multiply(block, shared_group + start * GROUP * WEIGHTS, size * size, WEIGHTS, cells->metric);
+  multiply(coupling, shared_inner + start * INNER * WEIGHTS, size * INNER, WEIGHTS, cells->metric);
+  for (int i = 0; INNER > 0 && i < size; i++) {
+    memcpy(solved, coupling + i * INNER, INNER * sizeof(vec));
+    solve(cells->factors, INNER, solved);
+    for (int j = 0; j < size; j++) block[i * size + j] -= dot(solved, coupling + j * INNER, INNER);
+  }
+}
+
+/* Factor each cell's inner matrix, and add up the blocks and the singles' diagonal, whose unknowns
+ * begin at `start`. The three tables hold entries of the cell's matrix for each entry of the
+ * metric: inner with inner, shared with inner, and each shared dof with those of its group. */
 KERNEL void sum_blocks(int64_t count, const double *metric, const int32_t *index,
                        const double *inner_inner, const double *shared_inner,
-                       const double *shared_group, double *factors, double *blocks) {
+                       const double *shared_group, double *factors, double *blocks, int64_t start,
+                       double *diagonal) {
   for (int64_t first = 0; first < count; first += LANES) {
     Cells cells;
     open_cells(&cells, first, count, metric, index, factors);
-    vec *inner = (vec *)(factors + first * PACKED(INNER));
+    vec *inner = (vec *)(factors + first * PACKED(INNER)), block[GROUP * GROUP];
     multiply(inner, inner_inner, PACKED(INNER), WEIGHTS, cells.metric);
     factor(inner, INNER, 1e-14);
-    for (int start = 0; start < SHARED; start += GROUP) {
-      vec block[GROUP * GROUP], coupling[ROOM(GROUP * INNER)], solved[ROOM(INNER)];
-      multiply(block, shared_group + start * GROUP * WEIGHTS, GROUP * GROUP, WEIGHTS, cells.metric);
-      multiply(coupling, shared_inner + start * INNER * WEIGHTS, GROUP * INNER, WEIGHTS,
-               cells.metric);
-      for (int i = 0; INNER > 0 && i < GROUP; i++) {
-        memcpy(solved, coupling + i * INNER, INNER * sizeof(vec));
-        solve(inner, INNER, solved);
-        for (int j = 0; j < GROUP; j++)
-          block[i * GROUP + j] -= dot(solved, coupling + j * INNER, INNER);
-      }
-      add_block(blocks, block, start, GROUP, BLOCK, 0, &cells);
+    for (int dof = 0; dof < SHARED - SINGLES; dof += GROUP) {
+      find_block(block, dof, GROUP, shared_inner, shared_group, &cells);
+      add_block(blocks, block, dof, GROUP, BLOCK, 0, &cells);
+    }
+    for (int dof = SHARED - SINGLES; dof < SHARED; dof++) {
+      find_block(block, dof, 1, shared_inner, shared_group, &cells);
+      add_block(diagonal, block, dof, 1, 1, start, &cells);
     }
   }
 }

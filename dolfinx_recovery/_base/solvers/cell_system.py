@@ -28,12 +28,14 @@ class CellBasis:
         group: The number of consecutive shared dofs that belong to one block of unknowns.
         block: The number of unknowns in a block. A group may have more dofs, if each cell sets
             the surplus to zero.
+        singles: The number of shared dofs after the groups, each of which is a block by itself.
     """
 
     table: np.ndarray
     inner: int = 0
     group: int = 1
     block: int = 1
+    singles: int = 0
 
     @functools.cached_property
     def tables(self) -> dict[str, np.ndarray]:
@@ -44,11 +46,12 @@ class CellBasis:
         products = np.einsum("smd,sme->des", self.table[i], self.table[j])
         products += (i != j) * products.transpose(1, 0, 2)
         rows = np.arange(shared)[:, None]
+        grouped = rows - rows % self.group + np.arange(self.group)
         tables = {
             "table": self.table,
             "inner_inner": products[shared:, shared:][np.tril_indices(self.inner)],
             "shared_inner": products[:shared, shared:],
-            "shared_group": products[rows, rows - rows % self.group + np.arange(self.group)],
+            "shared_group": products[rows, np.where(rows < shared - self.singles, grouped, rows)],
         }
         return {name: np.ascontiguousarray(table) for name, table in tables.items()}
 
@@ -64,6 +67,7 @@ class CellSystem:
             that is zero. Block ``b`` holds the unknowns from ``b * basis.block`` on.
         star: Links the blocks that other ranks own, which come last.
         blocks: The number of blocks, if it is not the star's number of roots and leaves.
+        singles: Links the unknowns of the basis's singles, which follow all blocks.
 
     Attributes:
         solver: Solves for the shared dofs.
@@ -77,6 +81,7 @@ class CellSystem:
         index: np.ndarray,
         star: Star,
         blocks: int | None = None,
+        singles: Star | None = None,
     ) -> None:
         components, modes, self._dofs = basis.table.shape
         self._comm, self._cells, self._inner = comm, len(index), basis.inner
@@ -93,10 +98,14 @@ class CellSystem:
             INNER=basis.inner,
             GROUP=basis.group,
             BLOCK=basis.block,
+            SINGLES=basis.singles,
         )
-        self.solver = ConjugateGradients(
-            comm, [kind], lambda sums: self._kernels.sum_blocks(blocks=sums), self._kernels.apply
-        )
+
+        def add_blocks(blocks: np.ndarray, diagonal: np.ndarray | None = None) -> None:
+            self._kernels.sum_blocks(blocks=blocks, start=kind.count * kind.size, diagonal=diagonal)
+
+        more = [] if singles is None else [Blocks(singles, singles.roots + singles.leaves, 1)]
+        self.solver = ConjugateGradients(comm, [kind, *more], add_blocks, self._kernels.apply)
 
     def fit(self, targets: Iterable[np.ndarray], stop: Stop) -> Fitted:
         """The best approximation to a field.

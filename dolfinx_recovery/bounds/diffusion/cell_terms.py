@@ -44,9 +44,10 @@ class Terms:
         self.means[strong] = 0
         self._carried: np.ndarray | None = None
 
-    def squares(self) -> np.ndarray:
+    def squares(self, with_flux: bool = True) -> np.ndarray:
         """The squared indicators, but for `means`."""
-        diffusive, strong = self.flux + self._boundary + self._slack, self._strong
+        diffusive = (self.flux if with_flux else 0.0) + self._boundary + self._slack
+        strong = self._strong
         squares = (diffusive + self._oscillation) ** 2
         # The least of (d + t o)^2 + (1 - t)^2 r^2 for t from 0 to 1.
         d, o, r = diffusive[strong], self._oscillation[strong], self._reactive

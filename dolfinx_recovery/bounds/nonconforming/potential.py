@@ -107,7 +107,9 @@ class Potential:
             self._form.speed**2 * cells.volume / np.where(cells.least > 0, cells.least, np.inf)
         )
         weights += 0 if cells.reaction is None else cells.reaction.mean
-        return dataclasses.replace(cells, reaction=Absorption(weights, weights, weights > 0))
+        return dataclasses.replace(
+            cells, reaction=Absorption(weights, weights, weights, weights > 0)
+        )
 
     def _fit_locally(self, values: np.ndarray) -> np.ndarray:
         """Keep each cell's mean, and take its slopes from the flux. Returns their misfit."""

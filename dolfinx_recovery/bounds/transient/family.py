@@ -7,6 +7,7 @@ from dolfinx_recovery._base.forms.projection import Projected
 from dolfinx_recovery._base.forms.weak_form import Findings, WeakForm
 from dolfinx_recovery.bounds.cell_means import Means
 from dolfinx_recovery.bounds.diffusion.family import DiffusionFamily
+from dolfinx_recovery.bounds.diffusion.loads import EnclosedLoads
 from dolfinx_recovery.bounds.transient.tested_data import Modes
 from dolfinx_recovery.equilibration.equilibrator import Equilibrated
 from dolfinx_recovery.equilibration.projected_data import Data
@@ -52,6 +53,9 @@ class SteppedFamily(DiffusionFamily):
     def _equilibrate(self, for_bound: bool) -> Equilibrated:
         given, self.given = self.given or (), None
         return self._equilibration.run(for_bound, *given)
+
+    def _needs_richer_flux(self, loads: EnclosedLoads) -> bool:
+        return False  # the next step takes `data` as it is
 
     def _means(self, result: Equilibrated, values: np.ndarray) -> Means:
         self.data, means = result.data, super()._means(result, values)

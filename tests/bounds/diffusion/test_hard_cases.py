@@ -9,7 +9,7 @@ from ufl import dot, grad
 from dolfinx_recovery import Diffusion, guaranteed_estimate
 from dolfinx_recovery._base.solvers.assembled import solve_forms
 from support import meshes
-from support.problems import ROBIN, Manufactured, kim, l_shape_error, sines
+from support.problems import ROBIN, Manufactured, kim, sines
 
 REACTIONS = 10.0 ** np.arange(11)
 
@@ -25,14 +25,6 @@ def test_lower_bound_is_sharp_on_a_smooth_problem(degree):
     problem = Manufactured(meshes.build(*meshes.simplices(32, 32)), degree, sines)
     assert 0.98 <= bound(problem, lower=True).lower / problem.error() <= 1
     assert bound(problem).lower is None
-
-
-@pytest.mark.parametrize(("degree", "least"), [(1, 0.9), (2, 0.75)])
-def test_lower_bound_is_useful_on_the_l_shape(degree, least):
-    problem = Diffusion(meshes.build(*meshes.l_shape(16)), degree=degree, f=1)
-    uh = problem.solve()
-    estimate = guaranteed_estimate(problem.equation, uh, problem.bcs, lower=True)
-    assert least <= estimate.lower / l_shape_error(uh) <= 1
 
 
 @pytest.mark.parametrize("degree", [1, 2])

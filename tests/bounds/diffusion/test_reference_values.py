@@ -61,14 +61,6 @@ def test_default_effectivities_on_smooth_problems(grid, exact, c, limits):
         assert 1 <= estimate.total / problem.error() <= limit + 0.01
 
 
-@pytest.mark.parametrize(("degree", "limit"), [(1, 1.063), (2, 1.426), (3, 1.672)])
-def test_default_effectivities_on_the_l_shape(degree, limit):
-    problem = Diffusion(meshes.build(*meshes.l_shape(16)), degree=degree, f=1)
-    uh = problem.solve()
-    estimate = guaranteed_estimate(problem.equation, uh, problem.bcs)
-    assert 1 <= estimate.total / l_shape_error(uh) <= limit + 0.01
-
-
 def test_more_iterations_never_loosen_the_flux_term():
     problem = Manufactured(meshes.build(*meshes.crossed(4)), 2, kim, c=1)
     parts = [guaranteed_estimate(*problem.arguments, iterations=n).parts for n in (0, 1, 2, 50)]
