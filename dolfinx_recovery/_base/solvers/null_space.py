@@ -72,7 +72,17 @@ class NullSpace:
         work[np.abs(work).max(axis=1) < _ROUNDING] = 0
         values, vectors = np.linalg.eigh(self.products(work, work))
         free = values <= 1e-14 * values[:, -1:]
-        return self._combine(self.modes, vectors * free[:, None])[:, free.any(axis=0)]
+        modes = self._combine(self.modes, vectors * free[:, None])[:, free.any(axis=0)]
+        if free.all() or not free.any():
+            return modes
+        # Beside a mode that is firmly held, those squares do not show one that a weak spring holds.
+        energies = self.products(modes, np.column_stack([product(mode) for mode in modes.T]))
+        sizes = self.products(np.abs(modes).sum(axis=1), scale)
+        energies = (energies + energies.transpose(0, 2, 1)) / np.where(sizes > 0, 2 * sizes, 1)
+        energies += ~free[:, free.any(axis=0), None] * np.eye(modes.shape[1])  # columns of zeros
+        values, vectors = np.linalg.eigh(energies)
+        free = np.abs(values) <= _ROUNDING
+        return self._combine(modes, vectors * free[:, None])[:, free.any(axis=0)]
 
     def __bool__(self) -> bool:
         return self.modes.shape[1] > 0

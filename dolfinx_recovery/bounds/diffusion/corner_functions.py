@@ -126,7 +126,9 @@ class CornerPatches:
         systems, sums = np.zeros((count, size, size)), np.zeros((count, size, 1))
         reduced = (matrix[:, :shared, :shared] - taken[..., :-1]) * free[:, None] * free[..., None]
         np.add.at(systems, (patches[:, None, None], index[..., None], index[:, None]), reduced)
-        np.add.at(sums, (patches[:, None], index, 0), (load[:, :shared] - taken[..., -1]) * free)
+        np.add.at(
+            sums[..., 0], (patches[:, None], index), (load[:, :shared] - taken[..., -1]) * free
+        )
         outer = _solved(systems, sums)[patches[:, None], index] * free[..., None]
         return np.hstack([outer[..., 0], inner[..., -1] - (inner[..., :-1] @ outer)[..., 0]])
 

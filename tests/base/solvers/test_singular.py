@@ -2,6 +2,7 @@
 
 from petsc4py import PETSc
 
+import dolfinx
 import numpy as np
 import pytest
 import ufl
@@ -9,7 +10,7 @@ from dolfinx import fem
 
 from dolfinx_recovery import Diffusion, MixedDiffusion, goal_estimate
 from dolfinx_recovery._base.solvers.assembled import DIRECT, MULTIGRID, solve_forms
-from support import meshes
+from support import elasticity, meshes
 from support.problems import DIRICHLET, NEUMANN, tag_boundary
 from support.recovery import distance
 
@@ -145,3 +146,14 @@ def test_a_matrix_that_is_singular_in_another_way_is_reported():
     f = ufl.SpatialCoordinate(mesh)[1] - 0.5
     with pytest.raises((ValueError, RuntimeError), match=r"singular|one solution"):
         Diffusion(mesh, a=np.diag([0.7, 0]), f=f, dirichlet=None).solve()
+
+
+def test_weak_springs_beside_a_roller_hold_a_body():
+    """Along the roller, the springs carry the whole load, and the body hardly deforms."""
+    mesh = meshes.build(*meshes.simplices(4, 4))
+    space = elasticity.vector_space(mesh, 1)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    a = ufl.inner(ufl.sym(ufl.grad(u)), ufl.grad(v)) * ufl.dx + 1e-8 * ufl.dot(u, v) * ufl.ds
+    floor = dolfinx.mesh.locate_entities_boundary(mesh, 1, lambda x: x[1] == 0)
+    uh = solve_forms(a, v[0] * ufl.dx, [elasticity.held(space, floor, axis=1)], None, "u")
+    assert meshes.integrate(uh[0]) == pytest.approx(1 / 4e-8, rel=1e-5)
