@@ -10,7 +10,9 @@ from pathlib import Path
 
 import harness
 
-from dolfinx_recovery import Diffusion, guaranteed_estimate, recover_gradient
+import numpy as np
+
+from dolfinx_recovery import Diffusion, GuaranteedEstimator, guaranteed_estimate, recover_gradient
 
 
 def first_calls() -> None:
@@ -46,6 +48,19 @@ def builds(dim: int, degree: int) -> list[float]:
     return [times[0] / times[1], times[2] / times[3]]
 
 
+def small_over_large() -> list[float]:
+    """The time a cell on 1,300 P2 tetrahedra over that on 83,000, of a whole call and again."""
+    calls, cells = [], []
+    for count in (1_200, 82_000):
+        mesh = harness.structured(3, count)
+        arguments = harness.Poisson(mesh, 2).arguments
+        calls += [functools.partial(guaranteed_estimate, *arguments)]
+        calls += [GuaranteedEstimator(*arguments).estimate]
+        cells += [harness.count_cells(mesh)] * 2
+    times = np.divide(harness.best_times(*calls), cells)
+    return (times[:2] / times[2:]).tolist()
+
+
 def main() -> None:
     """The first call needs a process with an empty cache."""
     with tempfile.TemporaryDirectory() as cache:
@@ -56,6 +71,8 @@ def main() -> None:
     harness.report(
         f"{again * 1e3:.0f} ms (30), and a new mesh and Constants compile {files:.0f} files (0).\n"
     )
+    whole, again = small_over_large()
+    harness.report(f"3D P2, 1,300 cells over 83,000, a cell: {whole:.1f}, again {again:.1f} (3)\n")
     harness.report("portable over native  guaranteed_estimate  recover_gradient")
     for dim, degree in harness.CASES:
         harness.report("{}D P{}{:36.2f}{:18.2f}".format(dim, degree, *builds(dim, degree)))
