@@ -66,9 +66,10 @@ class Shape:
 
     def lengths(self, pieces: Pieces) -> np.ndarray:
         """The length of the edges in each direction, with the whole shape's all 1."""
-        edges = pieces.corners[:, self.edges[:, 0, 1]] - pieces.corners[:, self.edges[:, 0, 0]]
-        squares = np.einsum("ped,ped->pe", edges, edges)
-        return np.sqrt(squares if self.box else (squares + edges.sum(axis=2) ** 2) / 2)
+        corners = np.ascontiguousarray(pieces.corners.T)
+        edges = corners[:, self.edges[:, 0, 1]] - corners[:, self.edges[:, 0, 0]]
+        squares = np.sum(edges**2, axis=0)
+        return np.sqrt(squares if self.box else (squares + edges.sum(axis=0) ** 2) / 2).T
 
     def split(self, pieces: Pieces, directions: np.ndarray, shares: np.ndarray | float) -> Pieces:
         """The first parts and then the second, cut at a share of the edges in a direction."""

@@ -190,8 +190,10 @@ class Enclosure:
     def sample(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The values on some entities, each at its own reference points ``(rows, points, dim)``."""
         values = np.empty((*points.shape[:2], len(self.results)))
+        centres = np.tile(self.shape.centre, (points.shape[1], 1))
         for at, arguments in self._by_side(rows, points.shape[1]):
-            cells, places = self.entities.cells[rows[at]], points[at] - self.shape.centre
+            cells, places = self.entities.cells[rows[at]], points[at]
+            places -= centres
             values[at] = self._interpreter(arguments, cells, points.shape[1], places)
         return values
 

@@ -68,10 +68,14 @@ class Projected:
         """
         if self.missed is None:
             return np.sqrt(squares + self.remainders)
-        left = np.sqrt(self.remainders) + self.missed.norms
-        return np.sqrt(
-            left**2 + 2 * np.minimum(self.missed.modes, left) * np.sqrt(squares) + squares
-        )
+        left = np.sqrt(self.remainders)  # in place, since new arrays cost more than their sums
+        left += self.missed.norms
+        sums = np.minimum(self.missed.modes, left)
+        sums *= np.sqrt(squares)
+        sums *= 2
+        sums += np.square(left, out=left)
+        sums += squares
+        return np.sqrt(sums, out=sums)
 
     def with_rows(self, new: Refined) -> "Projected":
         """A copy with the rows that were found again."""

@@ -46,11 +46,13 @@ class Terms:
 
     def squares(self, with_flux: bool = True) -> np.ndarray:
         """The squared indicators, but for `means`."""
-        diffusive = (self.flux if with_flux else 0.0) + self._boundary + self._slack
-        strong = self._strong
-        squares = (diffusive + self._oscillation) ** 2
+        squares, strong = self._boundary + self._slack, self._strong
+        if with_flux:
+            squares += self.flux
         # The least of (d + t o)^2 + (1 - t)^2 r^2 for t from 0 to 1.
-        d, o, r = diffusive[strong], self._oscillation[strong], self._reactive
+        d, o, r = squares[strong], self._oscillation[strong], self._reactive
+        squares += self._oscillation
+        squares *= squares
         squares[strong] = np.where(r * r > d * o, absorb((d + o) * r, o * o + r * r), d * d + r * r)
         squares[strong] += self._absorbed
         if self._carried is not None:
