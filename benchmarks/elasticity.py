@@ -20,7 +20,7 @@ from support import meshes
 from support.elasticity import Benchmark, Elastic, bubble, held, hooke, lame, strain, vector_space
 
 CELLS = 100_000
-TARGETS = {2: 4, 3: 8}  # the largest ratio of a whole call to assembly that we accept
+TARGETS = {2: 2.5, 3: 4.0}  # the ratio of a whole call to assembly that we aim for
 
 
 class Block:

@@ -14,12 +14,12 @@ import numpy as np
 from dolfinx_recovery import GuaranteedEstimator, guaranteed_estimate
 from dolfinx_recovery._base.compat import geometry_dofmap
 
-# The largest ratios that we accept: a whole call and a repeated one to assembly.
+# The ratios that we aim for: a whole call and a repeated one to assembly.
 TARGETS = {
-    (2, 1): (2, 1.2),
-    (2, 2): (1.2, 0.8),
-    (3, 1): (4, 2.5),
-    (3, 2): (2, 1.2),
+    (2, 1): (1, 1),
+    (2, 2): (1, 0.8),
+    (3, 1): (1.5, 1.5),
+    (3, 2): (1, 1),
 }
 NGSOLVE = Path(__file__).parents[1] / ".venv-ngsolve" / "bin" / "python"
 SMALL = {2: 20_000, 3: 1_200}  # NGSolve's cells
