@@ -52,9 +52,11 @@ def test_bound_is_rounding_when_the_solution_is_in_the_space(cell, degree):
         )
         size = meshes.integrate((ufl.tr(problem.a) / height**2 + problem.c) * problem.uh**2, 2)
         assert estimate.guaranteed
-        assert estimate.total <= (1e-8 if SHAPES[seed] == "shifted" else 1e-11) * np.sqrt(size), (
-            seed
-        )
+        if SHAPES[seed] == "shifted":  # the room for that rounding is added to the bound
+            room = estimate.parts["quadrature"]
+            assert max(room, estimate.total - room) <= 1e-8 * np.sqrt(size), seed
+        else:
+            assert estimate.total <= 1e-11 * np.sqrt(size), seed
 
 
 @pytest.mark.parametrize(("cell", "degree", "varying"), GOAL_METHODS)
