@@ -98,10 +98,11 @@ def trial(seed, method=None):
     method = method or METHODS[rng.choice(len(METHODS), p=often / often.sum())]
     problem = random_scheme(*method, seed)
     if rng.random() < 0.4:  # as an inexact solve would, but for the conditions
-        values = problem.uh.x.array
+        values = problem.uh.x.array.real.copy()
         values += 10 ** rng.uniform(-6, -1) * np.abs(values) * rng.normal(size=len(values))
         for bc in meshes.real(problem.bcs):
             bc.set(values)
+        problem.uh.x.array[:] = values
         problem.uh.x.scatter_forward()
     options = problem.options | {"space": "RT", "lower": rng.random() < 0.3}
     return trials.of_bound(guaranteed_estimate(*problem.arguments, **options), problem.error())
