@@ -18,7 +18,7 @@ import ufl
 from dolfinx import fem, la
 from ufl.corealg.traversal import unique_pre_traversal
 
-from dolfinx_recovery._base.collective import largest
+from dolfinx_recovery._base.collective import largest, reduce
 from dolfinx_recovery._base.compat import unwrapped
 
 SCALAR = np.complex128 if dolfinx.default_scalar_type == np.complex128 else np.float64
@@ -48,6 +48,8 @@ def _wrapped(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def call(*positional: Any, **keywords: Any) -> Any:
         copies = RealCopies()
+        if SCALAR == np.complex128 and MPI.COMM_WORLD.size > 1:
+            copies.comm = _check_alike(names, dict(zip(names, positional, strict=False)) | keywords)
         head = [copies.of(*pair) for pair in zip(positional, names, strict=False)]
         keywords = {name: copies.of(value, name) for name, value in keywords.items()}
         if function.__name__ == "__init__":
@@ -63,6 +65,8 @@ class RealCopies:
 
     All is collective, and raises `NotImplementedError` for a value with an imaginary part.
     """
+
+    comm: MPI.Comm | None = None
 
     def __init__(self) -> None:
         self._copies: dict[Any, Any] = {}
@@ -126,7 +130,7 @@ class RealCopies:
     def _copy(self, source: Any, name: str) -> Any:
         if source in self._copies:
             return self._copies[source]
-        if not type(unwrapped(source)).__name__.endswith("complex128"):
+        if not _is_complex(source):
             return source
         if isinstance(source, fem.Function):
             copy, update = _copy_function(source, name)
@@ -137,6 +141,66 @@ class RealCopies:
         self._keep(update)
         self._copies[source] = copy
         return copy
+
+
+class _Census(RealCopies):
+    """Finds what would be copied, and a communicator, without communicating."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: set[int] = set()
+
+    def count(self, value: Any, name: str) -> int:
+        """The number of copies that an argument needs."""
+        self.found.clear()
+        self.of(value, name)
+        return len(self.found)
+
+    def of(self, value: Any, name: str) -> Any:
+        if isinstance(value, Iterator | np.ndarray):
+            return value
+        self.comm = self.comm or _comm_of(value)
+        return super().of(value, name)
+
+    def _keep(self, update: Callable[[], None]) -> None:
+        """Updates are collective."""
+
+    def _copy(self, source: Any, name: str) -> Any:
+        self.comm = self.comm or _comm_of(source)
+        if _is_complex(source):
+            self.found.add(id(source))
+        return source
+
+
+def _check_alike(names: list[str], arguments: dict[str, Any]) -> MPI.Comm | None:
+    """Raise where only some ranks would make a copy, and wait. Returns the arguments' comm."""
+    census = _Census()
+    counts = np.array([census.count(arguments.get(name), name) for name in names])
+    if census.comm is not None:
+        most, least = reduce(census.comm, [counts, -counts], MPI.MAX)
+        if len(unlike := np.flatnonzero(most != -least)):
+            raise TypeError(
+                f"{names[unlike[0]]} must be the same kind of object on all ranks, with as many "
+                "Functions, Constants and conditions from dirichletbc on each."
+            )
+    return census.comm
+
+
+def _comm_of(value: Any) -> MPI.Comm | None:
+    match value:
+        case dolfinx.mesh.Mesh():
+            return value.comm
+        case fem.FunctionSpace():
+            return value.mesh.comm
+        case fem.Function() | fem.DirichletBC():
+            return value.function_space.mesh.comm
+        case ufl.Form() if value.integrals():
+            return getattr(value.integrals()[0].ufl_domain().ufl_cargo(), "comm", None)
+    return getattr(getattr(value, "_real_copies", None), "comm", None)
+
+
+def _is_complex(source: Any) -> bool:
+    return type(unwrapped(source)).__name__.endswith("complex128")
 
 
 def in_type(result: Any, scalar: type) -> Any:
